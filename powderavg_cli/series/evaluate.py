@@ -1,0 +1,37 @@
+"""The default evaluator: the cheapest exact form for each input."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from powderavg_cli.arrays import Array
+from powderavg_cli.series import closed, stable
+
+
+def log_signal(diffusion: ArrayLike, encoding: ArrayLike) -> Array:
+    """ln S for eigenvalues of shape (..., 3), in any order and of any sign. Leading axes broadcast.
+
+    >>> float(log_signal([0.1, 0.2, 3], [6, 0.5, 0.5]).round(9))
+    -3.954135611
+    """
+    pair = np.broadcast_arrays(np.sort(np.asarray(diffusion, float)), np.sort(np.asarray(encoding, float)))
+    (c, b, a), (f, e, d) = (tensor.reshape(-1, 3).T for tensor in pair)
+    ab, bc, de, ef = a - b, b - c, d - e, e - f
+    product = (a - c) * (d - f)
+    axial_d, axial_b = (ab == 0) | (bc == 0), (de == 0) | (ef == 0)
+    result = -(a * f + b * e + c * d)  # already equation (5) where either tensor is isotropic
+
+    rows = axial_d & axial_b & (product > 0)
+    if rows.any():
+        axis_d, axis_b = np.where(bc == 0, a, c), np.where(ef == 0, d, f)
+        result[rows] = closed.axisymmetric_pair(axis_d[rows], b[rows], axis_b[rows], e[rows])
+
+    rows = (axial_d != axial_b) & (product > 0)
+    if rows.any():
+        # One gap is zero, so one of these two products is the step from the best alignment to the next.
+        result[rows] += stable.axisymmetric_integral((bc * de + ab * ef)[rows], product[rows])
+
+    general, small = ~axial_d & ~axial_b, product <= stable.SERIES_LIMIT
+    for method, rows in (stable.positive_series, general & small), (stable.double_integral, general & ~small):
+        if rows.any():
+            result[rows] += method(ab[rows], bc[rows], de[rows], ef[rows])
+    return result.reshape(pair[0].shape[:-1])
