@@ -1,0 +1,39 @@
+"""Camino scheme files, of the versions BVECTOR and STEJSKALTANNER."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from powderavg_cli.acquisition.table import Table
+from powderavg_cli.acquisition.text import Rows, read_rows
+from powderavg_cli.errors import InputError
+from powderavg_cli.options import B_UNITS
+
+_GAMMA = 2.675153e8  # of protons in water, rad/(s T)
+_WIDTHS = {"BVECTOR": 4, "0": 4, "STEJSKALTANNER": 7, "1": 7}
+
+
+def version(rows: Rows) -> str | None:
+    matches = (re.match(r'"?VERSION\W+(\w+)', title, re.IGNORECASE) for title in rows.titles)
+    return next((match[1].upper() for match in matches if match), None)
+
+
+def read(path: Path) -> Table:
+    rows = read_rows(path, (4, 7), "x y z b, or x y z G Delta delta TE, for each volume")
+    stated, width = version(rows), rows.values.shape[1]
+    if stated and _WIDTHS.get(stated) != width:
+        raise InputError(f"{path}: VERSION {stated} with {width} columns; expected BVECTOR (4) or STEJSKALTANNER (7)")
+    vectors = replace(rows, values=rows.values[:, :3])
+    if width == 4:
+        return Table(rows, rows.values[:, 3], vectors)
+
+    strength, separation, duration, echo_time = rows.values[:, 3:].T
+    timing = rows.values[:, 4:]
+    rows.refuse(~((timing >= 0) & (timing < 5)).all(axis=1), "Delta, delta and TE must be in seconds")
+    b = (_GAMMA * strength * duration) ** 2 * (separation - duration / 3)
+    times = separation[strength != 0]
+    varied = len(times) > 0 and np.ptp(times) > 0.05 * times.max()
+    warning = f"{path}: the diffusion time varies, and the models take diffusion to be independent of it"
+    return Table(rows, b, vectors, echo_times=1000 * echo_time, unit=B_UNITS["s/m2"], warnings=(warning,) * int(varied))

@@ -1,0 +1,29 @@
+"""FSL's .bval and .bvec, and the .bdelta that adds a shape to them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from powderavg_cli.acquisition.table import Table
+from powderavg_cli.acquisition.text import Rows, read_rows
+from powderavg_cli.arrays import Array
+
+
+def read(bval: Path) -> Table:
+    rows = read_rows(bval, (1,), "one row or one column of b-values")
+    return Table(rows, rows.values[:, 0])
+
+
+def read_vectors(bvec: Path) -> Rows:
+    return read_rows(bvec, (3,), "3 rows or 3 columns of vector components", _columns_are_vectors)
+
+
+def read_shapes(bdelta: Path) -> Rows:
+    return read_rows(bdelta, (1,), "one row or one column of bDelta values")
+
+
+def _columns_are_vectors(grid: Array) -> bool:
+    """For three volumes: FSL's own layout, unless only the rows have unit or zero length."""
+    lengths = (np.sqrt(np.nansum(np.clip(grid, -9, 9) ** 2, axis=axis)) for axis in (0, 1))
+    columns, rows = (np.minimum(length, np.abs(length - 1)).max() < 0.01 for length in lengths)
+    return bool(columns or not rows)

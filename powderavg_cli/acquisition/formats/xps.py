@@ -1,0 +1,48 @@
+"""The experimental parameter structure of md-dmri: a MATLAB file with a struct `xps`, in SI units."""
+
+import io
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from powderavg_cli.acquisition.formats.matrices import unpack
+from powderavg_cli.acquisition.table import Table
+from powderavg_cli.acquisition.text import Rows, read_bytes
+from powderavg_cli.errors import InputError
+from powderavg_cli.options import B_UNITS
+
+_WIDTHS = {"bt": 6, "b": 1, "b_delta": 1, "u": 3, "te": 1}
+
+
+def read(path: Path) -> Table:
+    fields = _fields(path)
+    if "bt" in fields:
+        table = Table.of_tensors(fields["bt"], unpack("mddmri", fields["bt"].values))
+    elif "b" in fields:
+        table = Table(fields["b"], fields["b"].values[:, 0], fields.get("u"), fields.get("b_delta"))
+    else:
+        raise InputError(f"{path}: has neither xps.bt nor xps.b")
+    if "te" in fields and len(fields["te"].values) in (1, len(table.b)):
+        table = replace(table, echo_times=1000 * np.resize(fields["te"].values, len(table.b)))
+    return replace(table, unit=B_UNITS["s/m2"])
+
+
+def _fields(path: Path) -> dict[str, Rows]:
+    from scipy.io import loadmat
+
+    content = read_bytes(path)
+    try:
+        variables = loadmat(io.BytesIO(content), simplify_cells=True)
+        struct = variables.get("xps", variables)
+        arrays = {name: np.asarray(struct[name], float) for name in _WIDTHS if name in struct}
+    except Exception as error:  # a damaged file fails in SciPy's parser in many ways
+        raise InputError(f"{path}: not a readable xps file ({error}); in MATLAB, save it with -v7") from error
+    fields = {}
+    for name, array in arrays.items():
+        width = _WIDTHS[name]
+        if array.size and array.shape[-1:] != (width,) and (width > 1 or array.ndim > 1):
+            raise InputError(f"{path}: xps.{name} has shape {array.shape}; expected N x {width}")
+        if array.size:
+            fields[name] = Rows(path, array.reshape(-1, width), np.empty(0))
+    return fields

@@ -1,0 +1,137 @@
+"""Reads each series' table, checks it, and applies the rules for units, shapes and trace images."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from powderavg_cli.acquisition.formats import bids, fsl, read_table
+from powderavg_cli.acquisition.sidecars import Sidecars, require_table, shape_in_name
+from powderavg_cli.acquisition.table import Acquisition, Table
+from powderavg_cli.acquisition.text import Rows
+from powderavg_cli.arrays import Array
+from powderavg_cli.btensor import BASELINE_B, axisymmetric_tensors
+from powderavg_cli.errors import InputError
+from powderavg_cli.limits import MAX_VOLUMES
+from powderavg_cli.messages import Messages
+from powderavg_cli.options import B_UNITS, SHAPE_WORDS, TableOptions
+
+_LARGEST_B = 1000.0  # ms/um^2
+
+
+@np.errstate(over="ignore", invalid="ignore")  # absurd numbers are refused below, by name
+def load_acquisition(
+    series: Sequence[Sidecars], counts: Sequence[int | None], options: TableOptions, messages: Messages
+) -> Acquisition:
+    """`counts` has each image's number of volumes, or None where there is only a table."""
+    tables = [_read(sidecars, count, options.table_format) for sidecars, count in zip(series, counts)]
+    lengths = [len(table.b) for table in tables]
+    if sum(lengths) > MAX_VOLUMES:
+        raise InputError(f"{series[0].name}: {sum(lengths):,} volumes, over the limit of {MAX_VOLUMES:,}")
+    parts = []
+    for sidecars, table, unit in zip(series, tables, _units(tables, options.b_units, messages)):
+        for warning in table.warnings:
+            messages.warn(warning)
+        table.rows.refuse(table.b * unit > _LARGEST_B, "b is over 1,000,000 s/mm^2; check --b-units")
+        if table.tensors is None:
+            tensors, oriented, used = _from_axes(table, unit, sidecars, messages)
+        else:
+            tensors, oriented, used = _checked(table.rows, table.tensors * unit), *np.ones((2, len(table.b)), bool)
+            if options.bdelta:
+                raise InputError(f"{table.rows.path}: holds whole b-tensors, so --bdelta has nothing to set")
+        times = bids.read_echo_times(sidecars.json, len(table.b)) if table.echo_times is None else table.echo_times
+        parts.append((tensors, times, oriented, used))
+    tensors, times, oriented, used = (np.concatenate(column) for column in zip(*parts))
+    return Acquisition(tensors, times, oriented, used, np.repeat(np.arange(len(tables)), lengths))
+
+
+def _read(sidecars: Sidecars, count: int | None, table_format: str | None) -> Table:
+    require_table(sidecars)
+    table = fsl.read(sidecars.bval) if sidecars.bval else read_table(sidecars.table or Path(), table_format)
+    if count is not None and len(table.b) != count:
+        raise InputError(f"{table.rows.path}: {len(table.b)} entries, but {sidecars.name} has {count} volumes")
+    if sidecars.bvec and table.tensors is not None:
+        raise InputError(f"{table.rows.path}: holds whole b-tensors, so --bvec has nothing to set")
+    if sidecars.bvec:
+        table = replace(table, vectors=fsl.read_vectors(sidecars.bvec))
+    if isinstance(sidecars.bdelta, float):
+        table = replace(table, b_delta=Rows(Path("--bdelta"), np.array([[sidecars.bdelta]]), np.empty(0)))
+    elif sidecars.bdelta and table.tensors is None:
+        table = replace(table, b_delta=fsl.read_shapes(sidecars.bdelta))
+    for rows, allowed in (table.vectors, (len(table.b),)), (table.b_delta, (1, len(table.b))):
+        if rows and len(rows.values) not in allowed:
+            raise InputError(f"{rows.path}: {len(rows.values)} entries, but {table.rows.path} has {len(table.b)}")
+    table.rows.refuse(~np.isfinite(table.b), "b is missing or not finite")
+    table.rows.refuse(table.b < (0 if table.tensors is None else -1e-6 * table.b.max()), "b is negative")
+    return table
+
+
+def _units(tables: Sequence[Table], chosen: str | None, messages: Messages) -> list[float]:
+    """The factor to ms/um^2 for each table, judged on the largest b of all whose format leaves it open."""
+    if chosen:
+        return [B_UNITS[chosen]] * len(tables)
+    largest = max((table.b.max() for table in tables if table.unit is None), default=0)
+    beside = any(table.unit for table in tables)
+    name = "s/m2" if largest >= 1e6 else "ms/um2" if 0 < largest <= 65 and not beside else "s/mm2"
+    if name != "s/mm2":
+        messages.note(f"the largest b is {largest:g}, so b is read as {name[:-1]}^2; --b-units overrides this")
+    for table in (table for table in tables if table.unit is None):
+        top = table.b.max()
+        if name == "s/m2" and 65 < top < 1e6:
+            raise InputError(f"{table.rows.path}: b reaches {top:g}, but {largest:g} in another series; use one unit")
+        if name != "ms/um2" and 0.1 <= top < 5:
+            messages.warn(f"{table.rows.path}: b reaches only {top:g}, so it is all baselines; is it in ms/um^2?")
+    return [table.unit or B_UNITS[name] for table in tables]
+
+
+def _from_axes(table: Table, unit: float, sidecars: Sidecars, messages: Messages) -> tuple[Array, Array, Array]:
+    """Tensors, and which volumes are oriented and used."""
+    b, weighted = table.b * unit, table.b * unit > BASELINE_B
+    b_delta = _shapes(table, weighted, sidecars.name, messages)
+    needs_axis, axes = np.abs(b_delta) > 0.01, np.tile([0.0, 0.0, 1.0], (len(b), 1))
+    if table.vectors is None:
+        if needs_axis.any():
+            messages.note(f"{sidecars.name}: no directions (.bvec), so its shells take the plain mean")
+        return axisymmetric_tensors(b, b_delta, axes), ~needs_axis, np.ones(len(b), bool)
+
+    lengths = np.linalg.norm(table.vectors.values, axis=1)
+    table.vectors.refuse(needs_axis & ~np.isfinite(lengths), "the direction is missing, and b is above 15 s/mm^2")
+    trace = needs_axis & (lengths < 1e-6)
+    directed = needs_axis & ~trace
+    axes[directed] = table.vectors.values[directed] / lengths[directed, None]
+    if trace.any():
+        volumes = ", ".join(map(str, np.flatnonzero(trace)[:10] + 1)) + ", ..." * int(trace.sum() > 10)
+        text = (
+            f"{sidecars.name}: left out volume {volumes} (counting from 1): b > 0 with a zero vector is a trace image"
+        )
+        if directed.any():
+            messages.note(text)
+        else:
+            messages.warn(f"{text}. If this series is spherical encoding, pass --bdelta spherical")
+    if (np.abs(lengths[directed] - 1) > 0.05).any():
+        messages.warn(f"{table.vectors.path}: some vectors are not of unit length; b is not scaled by it")
+    return axisymmetric_tensors(b, b_delta, axes), np.ones(len(b), bool), ~trace
+
+
+def _shapes(table: Table, weighted: Array, name: str, messages: Messages) -> Array:
+    if table.b_delta is None:
+        word = shape_in_name(name) if weighted.any() else None
+        if word:
+            messages.note(f"{name}: bDelta = {SHAPE_WORDS[word.lower()]:g}, from {word} in its name")
+        return weighted * SHAPE_WORDS[(word or "linear").lower()]
+    b_delta = np.where(weighted, table.b_delta.values[:, 0], 0)
+    table.b_delta.refuse(~((b_delta >= -0.501) & (b_delta <= 1.001)), "bDelta must lie between -0.5 and 1")
+    if (np.abs(b_delta - 0.5) < 1e-6).any():
+        messages.warn(f"{table.b_delta.path}: bDelta = +0.5 is taken as a prolate shape; planar encoding is -0.5")
+    return np.clip(b_delta, -0.5, 1)
+
+
+def _checked(rows: Rows, tensors: Array) -> Array:
+    """Symmetric tensors. Rounding in the file may leave 1% of b, or 1.5 s/mm^2."""
+    slack = 0.01 * np.abs(np.trace(tensors, axis1=1, axis2=2)) + 0.0015
+    rows.refuse(np.abs(tensors - tensors.mT).max(axis=(1, 2)) > slack, "the b-tensor is not symmetric")
+    tensors = (tensors + tensors.mT) / 2
+    negative = ~(np.linalg.eigvalsh(tensors)[:, 0] >= -slack)
+    rows.refuse(negative, "the b-tensor has a negative eigenvalue; is --table-format right?")
+    return tensors

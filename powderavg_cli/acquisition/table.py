@@ -1,0 +1,48 @@
+"""What a table file says, and the acquisition made from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from powderavg_cli.acquisition.text import Rows
+from powderavg_cli.arrays import Array
+
+
+@dataclass(frozen=True)
+class Table:
+    """One series as its file gives it: b (N,) with axes (N, 3) and shapes (N,) where known, or whole tensors.
+
+    `unit` is the factor to ms/um^2 where the format fixes it. Echo times are in ms.
+    """
+
+    rows: Rows
+    b: Array
+    vectors: Rows | None = None
+    b_delta: Rows | None = None
+    tensors: Array | None = None
+    echo_times: Array | None = None
+    unit: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of_tensors(cls, rows: Rows, tensors: Array) -> "Table":
+        rows.refuse(~np.isfinite(tensors).all(axis=(1, 2)), "a b-tensor must be finite")
+        return cls(rows, np.trace(tensors, axis1=1, axis2=2), tensors=tensors)
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """All volumes of a scan, series after series.
+
+    `tensors` (N, 3, 3) are in ms/um^2, and `echo_times` in ms or NaN. A volume that is not `oriented` has the right
+    eigenvalues in an arbitrary frame. One that is not `used` belongs to no shell.
+    """
+
+    tensors: Array
+    echo_times: Array
+    oriented: Array
+    used: Array
+    series: Array
+
+    def __len__(self) -> int:
+        return len(self.tensors)

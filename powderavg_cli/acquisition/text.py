@@ -1,0 +1,165 @@
+"""The one reader of numbers in text, as people, Windows and spreadsheets save them."""
+
+import codecs
+import io
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from powderavg_cli.arrays import Array
+from powderavg_cli.errors import InputError
+from powderavg_cli.limits import MAX_TABLE_BYTES, MAX_VOLUMES
+
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
+_MOST_NUMBERS = 12 * MAX_VOLUMES
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One row of numbers a volume, and where in the file each stands."""
+
+    path: Path
+    values: Array
+    lines: Array
+    titles: tuple[str, ...] = ()
+
+    def refuse(self, bad: Array | np.bool, problem: str) -> None:
+        """Raise for the first volume that is `bad`."""
+        if bad.any():
+            index = int(bad.argmax())
+            place = f"row {self.lines[index]} (volume {index + 1})" if len(self.lines) else f"entry {index + 1}"
+            found = " ".join(f"{value:g}" for value in np.ravel(self.values[index]))
+            raise InputError(f"{self.path}, {place}: {problem} (found {found})")
+
+
+def read_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        content = file.read(MAX_TABLE_BYTES + 1)
+    if len(content) > MAX_TABLE_BYTES:
+        raise InputError(f"{path}: over {MAX_TABLE_BYTES // 2**20} MB, which is too large for a table")
+    return content
+
+
+def decoded(stream: BinaryIO) -> io.TextIOWrapper:
+    """UTF-8, UTF-16 or UTF-32, with any line ending. Other code pages matter only in comments and titles."""
+    buffered = stream if isinstance(stream, io.BufferedReader) else io.BufferedReader(stream)  # type: ignore[type-var]
+    start = buffered.peek(4)[:4]
+    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
+        encoding = "utf-32"
+    elif start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        encoding = "utf-16"
+    elif b"\0" in start[:2]:
+        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    return io.TextIOWrapper(buffered, encoding, errors="replace")
+
+
+def content_lines(stream: BinaryIO, inline_comments: bool = True) -> Iterator[tuple[int, str]]:
+    """Line numbers and lines, without comments and lines that hold nothing."""
+    comment = re.compile(r"[#%].*" if inline_comments else r"^\s*[#%].*")
+    for index, line in enumerate(decoded(stream), 1):
+        line = comment.sub("", line).strip().strip("\ufeff\x1a")
+        if line.strip(' \t,;"') and not line.lower().startswith(("sep=", '"sep=')):
+            yield index, line
+
+
+def number(token: str) -> float | None:
+    """The value of a field, with a decimal point or comma; None if it is no number."""
+    token = token.strip().strip("\"'").replace(",", ".").replace("\u2212", "-")
+    return float(token) if _NUMBER.fullmatch(token) else None
+
+
+def read_rows(
+    path: Path, widths: tuple[int, ...], expected: str, columns_first: Callable[[Array], bool] = lambda grid: False
+) -> Rows:
+    """A table with one of `widths` numbers for each volume, whether volumes are its rows or its columns.
+
+    `columns_first` decides for a grid that fits both ways.
+    """
+    lines = list(content_lines(io.BytesIO(read_bytes(path))))
+    titles: list[str] = []
+    while lines and len(titles) < 5 and _is_title(lines[0][1]):
+        titles.append(lines.pop(0)[1])
+    if not lines:
+        raise InputError(f"{path}: holds no numbers; expected {expected}")
+    if len(lines) > MAX_VOLUMES:
+        raise InputError(f"{path}: {len(lines):,} rows, over the limit of {MAX_VOLUMES:,} volumes")
+
+    readings, errors = [], []
+    for decimal_comma in _comma_readings(lines):
+        try:
+            grid, numbers = _grid(path, lines, decimal_comma), np.array([index for index, _ in lines])
+            if grid.shape[0] in widths and (grid.shape[1] not in widths or columns_first(grid)):
+                grid, numbers = grid.T, numbers[:0]
+            if grid.shape[1] not in widths:
+                raise InputError(f"{path}: {grid.shape[0]} rows of {grid.shape[1]} numbers; expected {expected}")
+            readings.append(Rows(path, grid, numbers, tuple(titles)))
+        except InputError as error:
+            errors.append(error)
+    if not readings:
+        raise errors[0]
+    if len(readings) > 1:
+        raise InputError(
+            f"{path}, row {lines[0][0]}: '{lines[0][1][:40]}' can be read in two ways, with a decimal comma or as "
+            "numbers separated by commas; write it with decimal points and spaces"
+        )
+    if len(readings[0].values) > MAX_VOLUMES:
+        raise InputError(f"{path}: {len(readings[0].values):,} entries, over the limit of {MAX_VOLUMES:,} volumes")
+    return readings[0]
+
+
+def _is_title(line: str) -> bool:
+    """A line that starts with a word, unless it is a row of numbers with a bad first one."""
+    tokens = [token for token in re.split(r"[\s,;]+", line) if token.strip('"')]
+    numeric = [number(token) is not None for token in tokens]
+    return not numeric[0] and (tokens[0].upper().startswith("VERSION") or 2 * sum(numeric) <= len(tokens))
+
+
+def _comma_readings(lines: list[tuple[int, str]]) -> list[bool]:
+    """Whether commas are decimal marks: one answer, or both where the text alone cannot tell."""
+    text = "\n".join(line.rstrip(",;") for _, line in lines)
+    if re.search(r'"-?\d+,\d+([eE][+-]?\d+)?"', text):
+        return [True]
+    if "," not in text or "." in text or re.search(r"(?<!\d),|,(?!\d)|,[^\s;,]*,", text):
+        return [False]
+    return [True] if re.search(r"[^\S\n]|;", text) else [True, False]
+
+
+def _grid(path: Path, lines: list[tuple[int, str]], decimal_comma: bool) -> Array:
+    rows: list[list[float | None]] = []
+    tokens_seen: set[str] = set()
+    for index, line in lines:
+        line = line.strip("[]() ").rstrip(",; \t")
+        if decimal_comma:
+            line = re.sub(r'",|,"', ";", line)
+        tokens = re.split(r"\s*;\s*|\s+" if decimal_comma else r"\s*[,;]\s*|\s+", line, maxsplit=_MOST_NUMBERS)
+        if len(tokens) * len(lines) > _MOST_NUMBERS:
+            raise InputError(f"{path}: holds more numbers than a table of {MAX_VOLUMES:,} volumes, the limit")
+        row = [number(token) for token in tokens]
+        if None in row:
+            column = row.index(None)
+            found = f"{tokens[column][:30]!r} is not a number" if tokens[column] else "a value is missing"
+            raise InputError(f"{path}, row {index}, column {column + 1}: {found}")
+        if rows and len(row) != len(rows[0]):
+            raise InputError(f"{path}, row {index}: {len(row)} numbers, but row {lines[0][0]} has {len(rows[0])}")
+        rows.append(row)
+        tokens_seen.update(token.strip('"') for token in tokens)
+    _refuse_grouped_digits(path, tokens_seen)
+    return np.array(rows, float)
+
+
+def _refuse_grouped_digits(path: Path, tokens: set[str]) -> None:
+    """Beside a plain 500, the text 1,000 or 1.000 may well mean a thousand."""
+    marked = sorted(token for token in tokens if re.search("[.,]", token))
+    plain = [float(token) for token in tokens if token.isdigit()]
+    if marked and all(map(_GROUPED.fullmatch, marked)) and 65 < max(plain, default=0) < 1000:
+        raise InputError(
+            f"{path}: '{marked[0]}' can be read in two ways, as {number(marked[0]):g} or as "
+            f"{re.sub('[.,]', '', marked[0])}; write it without a thousands separator"
+        )

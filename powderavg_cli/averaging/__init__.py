@@ -1,0 +1,1 @@
+"""From volumes to shell averages: orientation weights, running sums and series gains."""

@@ -1,0 +1,54 @@
+"""The command line. Each command imports what it needs when it runs, so that help appears at once."""
+
+import os
+import signal
+import sys
+import threading
+from typing import Any
+
+import click
+
+from powderavg_cli import __version__
+from powderavg_cli.cli import average, batch, evaluate, fit, report, shells, simulate
+from powderavg_cli.errors import InputError, describe
+
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class _Group(click.Group):
+    """Turns every foreseeable failure into a message and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # all matrices are small; --threads does the rest
+        if threading.current_thread() is threading.main_thread():
+            previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+            return result
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush complains
+            ctx.exit(0)
+        except KeyboardInterrupt:
+            click.echo("interrupted", err=True)
+            ctx.exit(128 + signal.SIGINT)
+        except (InputError, OSError, MemoryError) as error:
+            click.echo(f"error: {describe(error)}", err=True)
+            ctx.exit(1)
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="powderavg", message="%(prog)s %(version)s")
+def main() -> None:
+    """Map the microscopic diffusion tensor from orientationally averaged diffusion MRI.
+
+    \b
+    Example:
+      powderavg simulate -o phantom
+      powderavg fit phantom/dwi.nii.gz -o maps --report
+    """
+
+
+for module in (fit, average, shells, simulate, evaluate, batch, report):
+    main.add_command(module.command)

@@ -1,0 +1,126 @@
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from powderavg_cli.cli import common
+from powderavg_cli.errors import InputError
+from powderavg_cli.messages import Messages
+
+if TYPE_CHECKING:
+    from powderavg_cli.study.batch import Batch
+
+_LABEL = ("--participant-label", "--participant_label")
+
+
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """As in BIDS Apps, labels may follow their option in a row once ROOT has been given."""
+        expanded: list[str] = []
+        for argument in args:
+            in_row = len(expanded) > 2 and expanded[-2] in _LABEL and not args[0].startswith("-")
+            more = in_row and not argument.startswith("-") and argument != "participant"
+            expanded += [_LABEL[0], argument] if more else [argument]
+        return super().parse_args(ctx, expanded)
+
+
+def _shard(ctx: click.Context, param: click.Parameter, value: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d{1,9})/([1-9]\d{0,8})", value)
+    if not match or int(match[1]) > int(match[2]):
+        raise click.BadParameter(f"{value!r} is not I/N with I up to N, such as 3/10")
+    return int(match[1]), int(match[2])
+
+
+@click.command("batch", cls=_Command, epilog=common.MODEL_LIST)
+@click.argument("root", type=common.PATH)
+@click.argument("out", required=False, type=common.PATH)
+@click.argument("level", required=False, type=click.Choice(["participant"]), metavar="[participant]")
+@click.option("-o", "--output", type=common.PATH, metavar="DIR", help="Folder for the results; the same as OUT.")
+@click.option(*_LABEL, "labels", multiple=True, metavar="LABEL...", help="Only these subjects.")
+@click.option("--dry-run", is_flag=True, help="Show what would be joined, fitted and skipped; write nothing.")
+@click.option("--jobs", type=click.IntRange(1), default=1, metavar="N", help="Local processes. [default: 1]")
+@click.option("--shard", default="1/1", callback=_shard, metavar="I/N", help="Part I of N; I counts from 0 or from 1.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@common.fitting
+def command(
+    root: str,
+    out: str | None,
+    output: str | None,
+    labels: tuple[str, ...],
+    dry_run: bool,
+    jobs: int,
+    shard: tuple[int, int],
+    scheduler: str | None,
+    threads: int | None,
+    force: bool,
+    report: bool,
+    as_json: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Fit every subject of a BIDS, QSIPrep, HCP or plain study.
+
+    Subjects whose output matches their inputs and options are skipped, so a rerun resumes.
+
+    \b
+    Example:
+      powderavg batch study -o results --dry-run
+      powderavg batch study -o results --sigma auto --jobs 4 --report
+      powderavg batch study results participant --participant-label 01 02
+    """
+    if bool(out) == bool(output):
+        raise click.UsageError("give the output folder once, as -o DIR or after ROOT")
+    if scheduler and jobs > 1:
+        raise click.UsageError("give --jobs or --scheduler, not both")
+    from powderavg_cli.study.batch import Batch
+
+    messages = Messages(quiet)
+    batch = Batch(Path(root), Path(out or output or ""), common.fit_options(options), labels, shard, force)
+    if dry_run:
+        return _show(batch, as_json)
+    if batch.other_folders:
+        messages.note(f"{len(batch.other_folders)} folder(s) hold no scan; --dry-run lists them")
+    threads = threads or (1 if scheduler else common.thread_count(None, jobs))
+    outcome = batch.run(jobs, threads, scheduler, report, messages)
+    if report:
+        from powderavg_cli.report.study import write_study_report
+        from powderavg_cli.study.summary import read_study
+
+        outcome.paths.append(write_study_report(batch.output, lambda: read_study(batch.output)))
+    if as_json:
+        common.print_json(vars(outcome) | {"paths": list(map(str, outcome.paths))})
+    else:
+        common.print_paths(outcome.paths)
+    if outcome.warned:
+        messages.warn(f"{len(outcome.warned)} scan(s) have warnings; see that column of summary.tsv")
+    messages.say(f"{len(outcome.fitted)} fitted, {len(outcome.skipped)} up to date, {len(outcome.failed)} failed")
+    if outcome.failed:
+        listed = "".join(f"\n  {name}: {error}" for name, error in sorted(outcome.failed.items()))
+        raise InputError(f"{len(outcome.failed)} scan(s) failed:{listed}")
+
+
+def _show(batch: "Batch", as_json: bool) -> None:
+    scans: list[dict[str, Any]] = [
+        {
+            "name": step.scan.name,
+            "layout": step.scan.layout,
+            "action": step.action,
+            "error": step.error,
+            "series": step.plan.series if step.plan else [],
+            "mask": step.plan.options.average.mask if step.plan else None,
+            "left_out": step.plan.left_out if step.plan else {},
+        }
+        for step in batch.steps()
+    ]
+    if as_json:
+        return common.print_json({"scans": scans, "other_folders": list(map(str, batch.other_folders))})
+    lines = []
+    for scan in scans:
+        action = {"fit": "would fit", "skip": "would skip: up to date", "fail": f"would fail: {scan['error']}"}
+        lines.append(f"{scan['name']} ({scan['layout']}): {action[scan['action']]}")
+        lines += [f"  series    {Path(name).name}" for name in scan["series"]]
+        lines += [f"  mask      {Path(scan['mask'] or 'automatic').name}"] * bool(scan["series"])
+        lines += [f"  left out  {name}: {reason}" for name, reason in scan["left_out"].items()]
+    lines += [f"{folder.name}: holds no scan" for folder in batch.other_folders]
+    click.echo("\n".join(lines).encode(errors="backslashreplace"))

@@ -1,0 +1,161 @@
+"""Options that several commands share, so that each has one name and one meaning."""
+
+import json
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from powderavg_cli.limits import cores
+from powderavg_cli.models import DEFAULT_MODELS, MODELS
+from powderavg_cli.options import B_UNITS, TABLE_FORMATS, AverageOptions, FitOptions, ModelOptions, TableOptions
+
+Decorator = Callable[[Any], Any]
+PATH = click.Path(readable=False)  # completes in a shell; a missing file is bad input, not bad usage
+MODEL_LIST = "\b\nModels:\n" + "\n".join(f"  {name:12} {summary}" for name, summary in MODELS.items())
+
+
+class Number(click.FloatRange):
+    """A range that also refuses NaN and infinity."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number", param, ctx)
+
+
+def stacked(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def _models(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> tuple[str, ...]:
+    names = [name.strip().lower() for value in values for name in value.split(",")]
+    if unknown := [name for name in names if name not in (*MODELS, "all")]:
+        raise click.BadParameter(f"{unknown[0]!r} is not one of {', '.join(MODELS)} or all")
+    return tuple(name for name in (*MODELS, "all") if name in names)
+
+
+def _b_units(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    unit = value and value.lower().translate(str.maketrans("µμ²", "uu2", "^ "))
+    if unit is not None and unit not in B_UNITS:
+        raise click.BadParameter(f"{value!r} is not one of s/mm^2, ms/um^2 and s/m^2")
+    return unit
+
+
+def _sigma(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
+    if value not in (None, "auto") and not AverageOptions(sigma=value).sigma_file:
+        Number(0, 1e30).convert(value, param, ctx)
+    return value
+
+
+tables = stacked(
+    click.option(
+        "--bval", multiple=True, type=PATH, metavar="FILE", help="b-values; once per series, or once for all."
+    ),
+    click.option("--bvec", multiple=True, type=PATH, metavar="FILE", help="Directions, likewise."),
+    click.option(
+        "--bdelta",
+        multiple=True,
+        metavar="SHAPE",
+        help="Shape of the b-tensors, likewise: a number, linear, planar, spherical, LTE, PTE, STE or a file.",
+    ),
+    click.option(
+        "--table", multiple=True, type=PATH, metavar="FILE", help="A whole table in another format, likewise."
+    ),
+    click.option(
+        "--table-format",
+        type=click.Choice(TABLE_FORMATS, case_sensitive=False),
+        metavar="NAME",
+        help=f"Its format: {', '.join(TABLE_FORMATS)}. [default: by suffix]",
+    ),
+    click.option("--b-units", callback=_b_units, metavar="UNIT", help="s/mm^2, ms/um^2 or s/m^2. [default: by size]"),
+    click.option(
+        "--shell-tolerance",
+        type=Number(0),
+        metavar="B",
+        help="Largest gap in b within a shell, in s/mm^2. [default: max(15, 2 sqrt(b))]",
+    ),
+)
+weights = click.option(
+    "--weights",
+    type=click.Choice(["orientation", "equal"]),
+    default=AverageOptions.weights,
+    show_default=True,
+    help="Weights that even out the directions, or the plain mean.",
+)
+sigma = click.option(
+    "--sigma",
+    callback=_sigma,
+    metavar="X|FILE|auto",
+    help="Correct the noise floor of magnitude data, with this noise level, noise map or an estimate.",
+)
+
+
+def mask(default: str) -> Decorator:
+    return click.option("--mask", type=PATH, metavar="FILE|none", help=f"Voxels to use. [default: {default}]")
+
+
+def _limit(name: str, kind: Number, metavar: str, text: str) -> Decorator:
+    default = getattr(ModelOptions, name[2:].replace("-", "_"))
+    return click.option(name, type=kind, default=default, show_default=True, metavar=metavar, help=text)
+
+
+models = stacked(
+    click.option(
+        "--model",
+        multiple=True,
+        callback=_models,
+        metavar="LIST|all",
+        help=f"Models, separated by commas. [default: {','.join(DEFAULT_MODELS)}]",
+    ),
+    _limit("--cumulant-bmax", Number(0), "B", "Highest b for cumulant and moments, in s/mm^2."),
+    _limit("--tail-bmin", Number(0), "B", "Lowest b for powerlaw, in s/mm^2."),
+    _limit("--max-diffusivity", Number(0.01, 100), "D", "Bound on fitted eigenvalues, in um^2/ms."),
+    click.option(
+        "--moments-order",
+        type=click.IntRange(2, 3),
+        metavar="2|3",
+        help="Order of the moments fit. [default: 3 if the shells and the noise allow]",
+    ),
+)
+threads = click.option("--threads", type=click.IntRange(1), metavar="N", help="[default: the cores, at most 4]")
+force = click.option("--force", is_flag=True, help="Replace finished output.")
+report = click.option("--report", is_flag=True, help="Also write report.html.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+quiet = click.option("-q", "--quiet", is_flag=True, help="Print no notes or progress; warnings remain.")
+fitting = stacked(
+    tables, mask("all but clear background"), weights, sigma, models, threads, force, report, as_json, quiet
+)
+
+
+def output(metavar: str, text: str) -> Decorator:
+    return click.option("-o", "--output", required=True, type=PATH, metavar=metavar, help=text)
+
+
+def fit_options(values: dict[str, Any]) -> FitOptions:
+    """Sort a command's options into their groups; those that it lacks keep their defaults."""
+    groups: list[Any] = [TableOptions, AverageOptions, ModelOptions]
+    return FitOptions(
+        *(group(**{f.name: values[f.name] for f in fields(group) if f.name in values}) for group in groups)
+    )
+
+
+def thread_count(chosen: int | None, jobs: int = 1) -> int:
+    return chosen or min(max(cores() // jobs, 1), 4)
+
+
+def print_paths(paths: Iterable[Path]) -> None:
+    for path in paths:
+        click.echo(os.fsencode(path))
+
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(value, indent=2, allow_nan=False))

@@ -1,0 +1,58 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from powderavg_cli.cli import common
+from powderavg_cli.messages import Messages
+
+
+@click.command("fit", epilog=common.MODEL_LIST)
+@click.argument("dwi", nargs=-1, required=True, type=common.PATH)
+@common.output("DIR", "Folder for the maps.")
+@common.fitting
+def command(
+    dwi: tuple[str, ...],
+    output: str,
+    threads: int | None,
+    force: bool,
+    report: bool,
+    as_json: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Average a scan's shells and fit maps.
+
+    DWI is one or more series of a scan, a powder image, or - for stdin. Tables are found by the image's name.
+    The paths written go to stdout.
+
+    \b
+    Example:
+      powderavg fit dwi.nii.gz --mask brain_mask.nii.gz --sigma auto -o maps
+      powderavg fit scan_LTE.nii.gz scan_PTE.nii.gz --model all -o maps
+    """
+    from powderavg_cli import pipeline
+    from powderavg_cli.folder import FitFolder
+
+    messages, folder = Messages(quiet), FitFolder(Path(output))
+    paths, record = pipeline.fit(
+        dwi, folder, common.fit_options(options), messages, force, common.thread_count(threads)
+    )
+    if report:
+        from powderavg_cli.report.scan import write_scan_report
+
+        paths.append(write_scan_report(folder.path))
+    messages.say(_summary(record))
+    if as_json:
+        common.print_json(record | {"paths": list(map(str, paths))})
+    else:
+        common.print_paths(paths)
+
+
+def _summary(record: dict[str, Any]) -> str:
+    snr = f", median SNR {record['noise']['snr']:.0f}" if record["noise"]["snr"] else ""
+    lines = [f"fitted {record['voxels_fitted']:,} of {record['voxels']:,} voxels{snr}; flagged:"]
+    for model, counts in record["flag_counts"].items():
+        shares = [f"{max(count / record['voxels'], 0.001):.1%} {name}" for name, count in counts.items() if count]
+        lines.append(f"  {model:12} {', '.join(shares) or 'none'}")
+    return "\n".join(lines)

@@ -1,0 +1,62 @@
+"""Masks and other single volumes that must lie on the scan's grid."""
+
+from itertools import permutations, product
+
+import numpy as np
+from nibabel.orientations import apply_orientation, inv_ornt_aff
+
+from powderavg_cli.arrays import Array
+from powderavg_cli.errors import InputError
+from powderavg_cli.images.grid import Grid
+from powderavg_cli.images.reader import Image
+
+_DIM = 0.1  # of the bright level
+_CLEAR_OF_NOISE = 5.0
+
+
+def read_on_grid(name: str, grid: Grid) -> Array:
+    """One flat volume. Another axis order or direction is undone exactly; another grid is refused."""
+    with Image(name) as image:
+        if image.count != 1:
+            raise InputError(f"{image.name}: has {image.count} volumes; expected one")
+        own = image.grid
+        for axes, signs in product(permutations(range(3)), product((1, -1), repeat=3)):
+            change = np.column_stack([axes, signs])
+            shape = tuple(own.shape[axes.index(axis)] for axis in range(3))
+            if grid.coincides(shape, own.affine @ inv_ornt_aff(change, own.shape)):
+                (volume,) = image.volumes()
+                return apply_orientation(volume.reshape(own.shape, order="F"), change).ravel(order="F")
+    raise other_grid(name, own, grid)
+
+
+def other_grid(name: str, own: Grid, grid: Grid) -> InputError:
+    return InputError(
+        f"{name}: is on another grid than the scan; resample it first\n  it has:   {own}\n  the scan: {grid}"
+    )
+
+
+def read_mask(name: str, grid: Grid) -> Array:
+    values = read_on_grid(name, grid)
+    mask = (values != 0) & ~np.isnan(values)
+    if not mask.any():
+        raise InputError(f"{name}: the mask is empty")
+    return mask
+
+
+def foreground(signal: Array, sigma: Array | None, shape: tuple[int, ...]) -> Array:
+    """All but clear background, from the shell averages (K, voxels): that is, voxels both dim and like noise."""
+    level = np.fmax.reduce(signal, axis=0)
+    lit = level > 0
+    if not lit.any():
+        return lit
+    mask = level > _DIM * np.percentile(level[lit], 99)
+    if sigma is None:  # noise does not decay with b
+        mask |= lit & (signal[-1] > 0) & (level > 4 * signal[-1])
+    else:
+        mask |= lit & (level > _CLEAR_OF_NOISE * sigma)
+    # A dead voxel amid tissue is a fault to flag, not background.
+    cube = np.pad(mask.reshape(shape[::-1]), 1, constant_values=True)
+    enclosed = np.ones(shape[::-1], bool)
+    for axis, side in product(range(3), (slice(None, -2), slice(2, None))):
+        enclosed &= cube[tuple(side if index == axis else slice(1, -1) for index in range(3))]
+    return mask | (enclosed.ravel() & ~lit)

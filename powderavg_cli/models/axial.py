@@ -1,0 +1,53 @@
+"""One axisymmetric tensor, prolate or oblate: the spherical mean technique for any shape of B."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from powderavg_cli import flags
+from powderavg_cli.arrays import Array
+from powderavg_cli.maps import DIFFUSIVITY, Map, md_map, ufa_map
+from powderavg_cli.models.base import Compartments, Estimate, Model, Voxels, ufa
+from powderavg_cli.series.invariants import invariants
+
+_DISTINCT = 0.1  # of MD: two fits whose eigenvalues differ by less are the same tensor
+
+
+class Axial(Model):
+    name = "axial"
+    maps = (
+        Map("axial_parallel", DIFFUSIVITY, "diffusivity along the axis of symmetry", 0, 3),
+        Map("axial_perpendicular", DIFFUSIVITY, "diffusivity across it; the larger one if oblate", 0, 1.5),
+        md_map(name),
+        ufa_map(name),
+    )
+    generality = 2
+
+    def prepare(self) -> None:
+        self.protocol.require(shells=2, parameters=2)
+        self.undecided = self.protocol.spare(2) == 0 or self.protocol.mirror_blind
+        if self.undecided:
+            self.notes.append("these shells cannot tell prolate from oblate; where both fit, prolate is written")
+
+    def fit(self, voxels: Voxels) -> Estimate:
+        prolate, oblate = voxels.axisymmetric(1), voxels.axisymmetric(-1)
+        tied = voxels.within_noise(np.maximum(prolate.cost, oblate.cost), np.minimum(prolate.cost, oblate.cost))
+        flat = np.flatnonzero((oblate.cost < prolate.cost) & ~(tied & self.undecided))
+        fit = prolate.take(np.arange(len(voxels)))
+        fit.put(flat, oblate.take(flat))
+
+        md, u, _ = invariants(fit.parameters)
+        parallel = fit.parameters[0].copy()
+        parallel[flat] = fit.parameters[2, flat]
+        maps = {"axial_parallel": parallel, "axial_perpendicular": fit.parameters[1], "axial_md": md}
+        marks = self.fit_flags(voxels, fit, 2, (fit.parameters[2] == 0) | (u < 1e-12))
+        marks[flags.AMBIGUOUS] = tied & (np.abs(prolate.parameters - oblate.parameters).max(axis=0) > _DISTINCT * md)
+        return Estimate(maps | {"axial_ufa": ufa(md * md, u)}, marks, fit.s0)
+
+    @staticmethod
+    def compartments(maps: Callable[[str], Array]) -> Compartments:
+        across = maps("axial_perpendicular")
+        return [(1.0, np.stack([maps("axial_parallel"), across, across]))]
+
+
+MODEL = Axial

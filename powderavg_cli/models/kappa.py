@@ -1,0 +1,63 @@
+"""Theorem 1's transverse anisotropy, from the exact signal of D = (a, b, 0)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from powderavg_cli import flags
+from powderavg_cli.arrays import Array
+from powderavg_cli.maps import DIFFUSIVITY, Map
+from powderavg_cli.models import charts
+from powderavg_cli.models.base import Compartments, Estimate, Model, Voxels
+from powderavg_cli.models.linear import quadratic
+from powderavg_cli.models.uncertainty import covariance, root_sd, sd
+
+_KAPPA = Map("kappa", DIFFUSIVITY, "transverse anisotropy 2 sqrt(ab) of the tensor (a, b, 0)", 0, 4)
+
+
+class Kappa(Model):
+    name = "kappa"
+    maps = (
+        _KAPPA,
+        Map("kappa_trace", DIFFUSIVITY, "a + b", 0, 5),
+        Map("kappa_anisotropy", "", "1 - kappa / (a + b): 0 for a disc, 1 for a stick"),
+        Map("kappa_apparent", DIFFUSIVITY, "the literal S0 / (b S) at the highest linear shell", 0, 4),
+        _KAPPA.sd(),
+    )
+    generality = 2
+
+    def prepare(self) -> None:
+        self.protocol.require(shells=3, parameters=2)
+        if not self.protocol.at_least(4000).any():
+            highest = 1000 * self.protocol.b.max()
+            self.warnings.append(f"the highest b is {highest:.0f} s/mm^2; below 4000, kappa is an extrapolation")
+
+    def fit(self, voxels: Voxels) -> Estimate:
+        fit = voxels.rank_two
+        a, b, _ = fit.parameters
+        point = charts.rank_two_parameters(fit.parameters)
+        trace, roundness = point
+        kappa = 2 * np.sqrt(a * b)
+        maps = {"kappa": kappa, "kappa_trace": trace, "kappa_anisotropy": 1 - np.sqrt(np.minimum(roundness, 1))}
+        marks = self.fit_flags(voxels, fit, 2, (b == 0) | (a == b))
+
+        linear, s0 = np.flatnonzero(self.protocol.shapes == "linear"), voxels.measured_s0()
+        if len(linear) and s0 is not None:
+            tail = voxels.data.signal[linear[-1]] * self.protocol.b[linear[-1]]
+            maps["kappa_apparent"] = np.divide(s0[linear[-1]], tail, out=np.zeros_like(tail), where=tail > 1e-20)
+            marks[flags.NEAR_FLOOR] = tail <= 1e-20
+
+        if voxels.sigma is not None:
+            ranges = (2 * self.options.max_diffusivity, 1)
+            spread = covariance(voxels.fitter.curve(charts.rank_two), point, voxels.data, voxels.sigma, ranges)
+            square_slope = np.stack([2 * trace * roundness, trace**2])
+            maps["kappa_sd"] = root_sd(kappa, sd(quadratic(spread, square_slope)))
+        return Estimate(maps, marks, fit.s0)
+
+    @staticmethod
+    def compartments(maps: Callable[[str], Array]) -> Compartments:
+        point = np.stack([maps("kappa_trace"), (1 - maps("kappa_anisotropy")) ** 2])
+        return [(1.0, charts.rank_two_eigenvalues(point))]
+
+
+MODEL = Kappa

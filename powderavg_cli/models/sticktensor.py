@@ -1,0 +1,122 @@
+"""A stick plus a general tensor: the paper's algebra gives starts, and the exact fit the answer."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from powderavg_cli import flags
+from powderavg_cli.arrays import Array
+from powderavg_cli.maps import DIFFUSIVITY, Map, tensor_maps
+from powderavg_cli.models import charts, logfit
+from powderavg_cli.models.base import FREE_WATER, Compartments, Estimate, Model, Voxels, eigenvalue_maps
+from powderavg_cli.models.dictionary import Dictionary
+from powderavg_cli.models.protocol import Unsupported
+from powderavg_cli.models.single import TensorFitter
+from powderavg_cli.models.solver import Curve, minimise
+from powderavg_cli.models.stick_algebra import invert, stick_invariants
+from powderavg_cli.models.uncertainty import covariance, sd
+from powderavg_cli.series.expansions import cumulant_factors
+
+_FRACTION = Map("sticktensor_fraction", "", "the stick's share of the signal at b = 0")
+_DISTINCT = np.array([0.1, 0.5, 0.5, 0.5, 0.5])[:, None]  # in the fraction, and in any diffusivity
+
+
+class StickTensor(Model):
+    name = "sticktensor"
+    maps = (
+        _FRACTION,
+        Map("sticktensor_da", DIFFUSIVITY, "diffusivity along the stick", 0, 3),
+        *tensor_maps(name),
+        _FRACTION.sd(),
+    )
+    generality = 5
+
+    def prepare(self) -> None:
+        linear, planar = (int((self.protocol.shapes == shape).sum()) for shape in ("linear", "planar"))
+        if min(linear, planar) < 3:
+            raise Unsupported(f"needs 3 linear and 3 planar shells, and the scan has {linear} and {planar}")
+        self.protocol.require(shells=6, parameters=5)
+        if "spherical" not in self.protocol.shapes:
+            self.notes.append("without spherical shells two solutions can fit alike; see the ambiguous flag")
+        most = logfit.rank(self.protocol, range(6))
+        rows = logfit.low_shells(self.protocol, 2000, lambda part: logfit.rank(part, range(6)) >= most)
+        assert rows is not None
+        self.low, self.columns = rows, logfit.independent(self.protocol[rows], range(6))
+        self.fitter = TensorFitter(self.protocol, self.options.max_diffusivity)
+
+    def fit(self, voxels: Voxels) -> Estimate:
+        limit, curve = self.options.max_diffusivity, self._curve(charts.by_eigenvalues((0, 1, 2)))
+        starts = [*self._algebraic_starts(voxels), *(starts.best(voxels.data) for starts in self._dictionaries)]
+        fits = [minimise(curve, voxels.data, start, [0] * 5, [1, *[limit] * 4], iterations=200) for start in starts]
+        for fit in fits:
+            fit.parameters[2:] = -np.sort(-fit.parameters[2:], axis=0)
+        best = fits[0].take(np.arange(len(voxels)))
+        for fit in fits[1:]:
+            best.improve(fit)
+
+        (fraction, da), eigenvalues = best.parameters[:2], best.parameters[2:]
+        rivals = [
+            voxels.within_noise(fit.cost, best.cost)
+            & (np.abs(fit.parameters - best.parameters) > _DISTINCT).any(axis=0)
+            for fit in fits
+        ]
+        at_bound = (best.parameters <= 0).any(axis=0) | (best.parameters[1:] >= limit).any(axis=0) | (fraction >= 1)
+        marks = {
+            flags.NOT_CONVERGED: ~best.converged,
+            flags.AT_BOUND: at_bound,
+            flags.POOR_FIT: voxels.poor_fit(best.cost, self.protocol.spare(5), at_bound),
+            flags.AMBIGUOUS: np.any(rivals, axis=0),
+            flags.TOO_FAST: np.maximum(da, eigenvalues[0]) > FREE_WATER,
+        }
+        maps = {"sticktensor_fraction": fraction, "sticktensor_da": da, **eigenvalue_maps(self.name, eigenvalues)}
+        if voxels.sigma is not None:
+            point = np.vstack([fraction, da, charts.general_parameters(eigenvalues)])
+            ranges = (1, limit, limit, charts.STICK, 2)
+            spread = covariance(self._curve(charts.general), point, voxels.data, voxels.sigma, ranges)
+            maps["sticktensor_fraction_sd"] = sd(spread[0, 0])
+        return Estimate(maps, marks, best.s0)
+
+    def _curve(self, chart: charts.Chart) -> Curve:
+        """The parameters are the stick's fraction and diffusivity, then the tensor's in this chart."""
+        stick_curve, tensor_curve = self.fitter.curve(charts.stick), self.fitter.curve(chart)
+
+        def evaluate(parameters: Array) -> tuple[Array, Array]:
+            fraction = parameters[0]
+            (stick, by_stick), (tensor, by_tensor) = stick_curve(parameters[1:2]), tensor_curve(parameters[2:])
+            contrast = stick - tensor
+            jacobian = np.concatenate([contrast[None], fraction * by_stick, (1 - fraction) * by_tensor])
+            return tensor + fraction * contrast, jacobian
+
+        return evaluate
+
+    def _algebraic_starts(self, voxels: Voxels) -> Array:
+        """Both roots, moved inside the range of tissue and off equal eigenvalues, where the fit could not leave."""
+        data = logfit.log_data(logfit.select(voxels.data, self.protocol, self.low))
+        cumulants = np.zeros((6, len(voxels)))
+        design = cumulant_factors(self.protocol.encoding[self.low])[:, self.columns]
+        cumulants[self.columns] = logfit.regress(design, data).parameters
+        k, m1 = stick_invariants(cumulants)
+        solutions, physical = invert(k)
+        if len(self.columns) == 6:  # m1 is known, and replaces a root that is of no use
+            solutions[1] = np.where(physical[1], solutions[1], invert(k, m1)[0][0])
+        solutions[:, 0] = 1 - solutions[:, 0]
+        least, most = np.array([[0.05, 0.3, 0.2, 0.1, 0.02], [0.95, 3.5, 3.5, 3.0, 2.5]])[:, :, None]
+        solutions = np.clip(np.nan_to_num(solutions, nan=0.5), least, most)
+        return solutions * np.array([1, 1, 1.05, 1, 0.95])[:, None]
+
+    @cached_property
+    def _dictionaries(self) -> list[Dictionary]:
+        """One each for a stick that is slower and one that is faster than the tensor's usual largest eigenvalue."""
+        curve = self._curve(charts.by_eigenvalues((0, 1, 2)))
+        tensors = ([0.8, 1.3, 1.8, 2.4, 3.1], [0.3, 0.6, 1.0, 1.6], [0.1, 0.25, 0.5, 0.9])
+        fractions = np.linspace(0.1, 0.8, 8)
+        return [Dictionary(curve, self.protocol, (fractions, da, *tensors)) for da in ([0.8, 1.4], [2.0, 2.7])]
+
+    @staticmethod
+    def compartments(maps: Callable[[str], Array]) -> Compartments:
+        fraction, stick = maps("sticktensor_fraction"), np.outer([1, 0, 0], maps("sticktensor_da"))
+        return [(fraction, stick), (1 - fraction, np.stack([maps(f"sticktensor_l{rank}") for rank in (1, 2, 3)]))]
+
+
+MODEL = StickTensor

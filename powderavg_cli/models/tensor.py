@@ -1,0 +1,62 @@
+"""All three eigenvalues of one microscopic tensor, from the exact signal."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from powderavg_cli import flags
+from powderavg_cli.arrays import Array
+from powderavg_cli.maps import Map, md_map, tensor_maps, ufa_map
+from powderavg_cli.models import charts
+from powderavg_cli.models.base import Compartments, Estimate, Model, Voxels, eigenvalue_maps, ufa
+from powderavg_cli.models.uncertainty import covariance, root_sd, sd
+
+
+class Tensor(Model):
+    name = "tensor"
+    maps = (
+        *tensor_maps(name),
+        md_map(name),
+        ufa_map(name),
+        Map("tensor_mode", "", "shape of the anisotropy: -1 oblate, 1 prolate", -1, 1),
+        Map("tensor_chi2", "", "chi-square of the fit, not divided by the degrees of freedom", 0, 20),
+        md_map(name).sd(),
+        ufa_map(name).sd(),
+    )
+    generality = 3
+
+    def prepare(self) -> None:
+        self.protocol.require(shells=3, parameters=3)
+        if self.protocol.mirror_blind:
+            self.warnings.append(
+                "the b-tensors have equally spaced eigenvalues, so D and its mirror image (prolate for oblate) give "
+                "one signal; MD and uFA hold, but the eigenvalues need a linear or planar shell"
+            )
+
+    def fit(self, voxels: Voxels) -> Estimate:
+        fit = voxels.tensor
+        point = charts.general_parameters(fit.parameters)
+        md, relative, mode = point
+        maps = eigenvalue_maps(self.name, fit.parameters)
+        maps |= {"tensor_md": md, "tensor_ufa": ufa(np.ones(1), relative), "tensor_mode": mode}
+        marks = self.fit_flags(
+            voxels, fit, 3, (fit.parameters[2] == 0) | (np.abs(mode) > 1 - 1e-9) | (relative < 1e-12)
+        )
+        if self.protocol.mirror_blind:
+            marks[flags.AMBIGUOUS] = fit.parameters[0] <= 2 * md * (1 + 1e-3)  # the mirror image is positive too
+
+        if voxels.sigma is not None:
+            ranges = (self.options.max_diffusivity, charts.STICK, 2)
+            spread = covariance(voxels.fitter.curve(charts.general), point, voxels.data, voxels.sigma, ranges)
+            square_sd = sd(spread[1, 1]) * 4.5 / (3 + relative) ** 2  # uFA^2 = 1.5 w / (3 + w)
+            maps["tensor_chi2"] = fit.cost / voxels.sigma**2
+            maps["tensor_md_sd"] = sd(spread[0, 0])
+            maps["tensor_ufa_sd"] = np.minimum(root_sd(maps["tensor_ufa"], square_sd), 0.5)
+        return Estimate(maps, marks, fit.s0)
+
+    @staticmethod
+    def compartments(maps: Callable[[str], Array]) -> Compartments:
+        return [(1.0, np.stack([maps(f"tensor_l{rank}") for rank in (1, 2, 3)]))]
+
+
+MODEL = Tensor

@@ -1,0 +1,1 @@
+"""The noise level of a scan, and the floor that it puts under magnitude images."""

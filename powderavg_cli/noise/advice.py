@@ -1,0 +1,40 @@
+"""Which averages the noise floor puts in doubt, and what to tell the user."""
+
+import numpy as np
+
+from powderavg_cli.arrays import Array
+from powderavg_cli.messages import Messages
+from powderavg_cli.powder import PowderSignal
+
+_BIASED = 5.0  # sigma; a fibre's average at this height is up to 20% too high
+_FAINT = 2.0  # sigma; with no floor left, an average this low is still mostly noise
+_MANY_NEGATIVE = 0.01
+_WORTH_A_WARNING = 0.05  # of the mask
+
+
+def near_floor(powder: PowderSignal, signal: Array, sigma: Array) -> Array:
+    """For shell averages (K, N) of this powder signal."""
+    return signal < (_BIASED if _has_floor(powder) else _FAINT) * sigma
+
+
+def advise(powder: PowderSignal, near: Array | None, messages: Messages) -> None:
+    """`near` is `near_floor` within the mask."""
+    if powder.corrected and powder.negative_share > _MANY_NEGATIVE:
+        messages.warn(
+            f"{powder.negative_share:.0%} of the samples are negative, so these are not magnitude data and the "
+            "floor correction biases them; leave out --sigma"
+        )
+    if near is None or not near.size or not _has_floor(powder):
+        return
+    shares = near.mean(axis=1)
+    low = [f"{powder.shells[k]} ({shares[k]:.0%})" for k in np.flatnonzero(shares > _WORTH_A_WARNING)]
+    if low:
+        listed = ", ".join(low if len(low) <= 6 else [*low[:3], "...", *low[-2:]])
+        messages.warn(
+            f"near the noise floor, in this share of the mask: {listed}. Magnitude data are biased upward there; "
+            "average the original scan with --sigma auto, or --sigma with a noise level or map"
+        )
+
+
+def _has_floor(powder: PowderSignal) -> bool:
+    return not powder.corrected and powder.negative_share <= _MANY_NEGATIVE

@@ -1,0 +1,92 @@
+"""Removes the Rician noise floor from shell averages, from three running moments of the magnitudes M.
+
+Most directions of an anisotropic voxel lie in the floor while a few do not, so the bias of a shell's mean depends
+on how the signal is spread over directions. Two families span that spread: a fibre's A exp(-k u^2) and a disc's
+A exp(-k (1 - u^2)), with u uniform on [0, 1]. In each, mean M and mean M^2 fix A and k, and so the bias. Mean
+sqrt(M) then says where between the two the voxel lies.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import gamma, hyp1f1
+
+from powderavg_cli.arrays import Array
+
+_FLOOR = np.sqrt(np.pi / 2)  # mean M of pure noise; all levels here are in units of sigma
+_TOP = 2000.0  # above this mean the bias is negligible
+_ROWS, _COLUMNS = 200, 160
+_WIDEST = 8.0  # the largest tabulated ratio of SD to mean over directions
+_DISTINCT = 0.01  # families whose mean sqrt(M) differ by less cannot be told apart in a shell
+_TRUST = 0.8  # a straight line between the families overshoots tensors midway, and adds noise
+
+
+def correct_floor(means: Array, sigma: Array) -> Array:
+    """The noise-free shell average, from the means of M, M^2 and sqrt(M), shape (3, N).
+
+    A voxel far above the floor, or without a noise level, keeps its mean.
+    """
+    from scipy.ndimage import map_coordinates
+
+    result, affected = means[0].copy(), (sigma > 0) & (means[0] < _TOP * sigma)
+    (mean, mean_square, mean_root), unit = means[:, affected], sigma[affected]
+    level = np.maximum(mean / unit, _FLOOR)
+    variation = np.sqrt(np.maximum(mean_square - mean**2, 0)) / unit / level
+    position = np.stack([_row(level), np.arcsinh(4 * variation) / np.arcsinh(4 * _WIDEST) * (_COLUMNS - 1)])
+    fraction, root, slope = (map_coordinates(table, position, order=1, mode="nearest") for table in _tables())
+    corrected = level * fraction + slope * (mean_root / np.sqrt(unit) - root * np.sqrt(level))
+    result[affected] = np.where(level > _FLOOR, np.maximum(corrected, 0), 0) * unit
+    return result
+
+
+def noise_gain(height: Array) -> Array:
+    """How much noisier a corrected average is than its count implies, at this height in units of sigma.
+
+    The curve follows the RMS error of simulated sticks, discs and crossings, their remaining bias included.
+    """
+    return 1 + 1.5 / (1.2 + np.maximum(height, 0))
+
+
+def _row(level: Array) -> Array:
+    """The true mean rises like the root of the height above the floor, so the rows are spaced by that root."""
+    return np.arcsinh(np.sqrt(level - _FLOOR)) / np.arcsinh(np.sqrt(_TOP)) * (_ROWS - 1)
+
+
+@cache
+def _tables() -> tuple[Array, Array, Array]:
+    """The fibre's true mean and mean sqrt(M), relative to mean M and its root, and the slope towards the disc."""
+    levels = _FLOOR + np.sinh(np.linspace(0, np.arcsinh(np.sqrt(_TOP)), _ROWS))[:, None] ** 2
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    u, weights = ((nodes + 1) / 2) ** 3, 1.5 * weights * ((nodes + 1) / 2) ** 2  # crowded where the signal peaks
+    (fibre, fibre_root), (disc, disc_root) = (
+        _family(np.exp(-np.sinh(np.linspace(0, np.arcsinh(most), 64))[:, None] * decay), weights)
+        for decay, most in ((u**2, 7000), (u * (2 - u), 70))
+    )
+    gap = (disc_root - fibre_root) * np.sqrt(levels)
+    return fibre, fibre_root, _TRUST * (disc - fibre) * levels * gap / (gap**2 + _DISTINCT**2)
+
+
+def _family(profiles: Array, weights: Array) -> tuple[Array, Array]:
+    """Relative true mean and mean sqrt(M) on the grid of mean and variation, for profiles (k, u) of any size."""
+    means = np.sinh(np.linspace(0, np.arcsinh(2 * _TOP), 240))
+    signal = means[:, None, None] * (profiles / (profiles @ weights)[:, None])
+    first, root = (_rician_moment(signal, power) @ weights for power in (1, 0.5))
+    variation = np.sqrt(np.maximum((signal**2 @ weights + 2) / first**2 - 1, 0))
+    rows = _row(np.maximum(first, _FLOOR))
+    columns = np.sinh(np.linspace(0, np.arcsinh(4 * _WIDEST), _COLUMNS)) / 4
+
+    def by_level(values: Array) -> Array:
+        return np.stack([np.interp(np.arange(_ROWS), row, value) for row, value in zip(rows.T, values.T)], axis=1)
+
+    def on_grid(values: Array) -> Array:
+        spreads = np.maximum.accumulate(by_level(variation), axis=1)
+        return np.stack([np.interp(columns, spread, value) for spread, value in zip(spreads, by_level(values))])
+
+    return on_grid(means[:, None] / first), on_grid(root / np.sqrt(first))
+
+
+def _rician_moment(signal: Array, power: float) -> Array:
+    """The mean of M^power. Its power-th root is nearly linear in the signal, and so interpolates well."""
+    grid = np.sinh(np.linspace(0, np.arcsinh(signal.max()), 4000))
+    exact = 2 ** (power / 2) * gamma(1 + power / 2) * hyp1f1(-power / 2, 1, -(grid**2) / 2)
+    return np.interp(signal, grid, exact ** (1 / power)) ** power

@@ -1,0 +1,123 @@
+"""The plots of a scan's page: the decay, Theorem 1's plateau and the directions."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from powderavg_cli.arrays import Array
+from powderavg_cli.fitting import protocol_of
+from powderavg_cli.flags import NOT_FITTED
+from powderavg_cli.models import MODELS, model_class
+from powderavg_cli.report.page import Markup, picture, tag
+from powderavg_cli.report.slices import StoredFit
+from powderavg_cli.series.evaluate import log_signal
+from powderavg_cli.shell import Shell
+
+_SAMPLE = 1000  # voxels
+_MOST_SHELLS = 24  # whose directions are drawn
+_B_AXIS = "b (s/mm²)"
+
+
+class Decay:
+    """The measured and the fitted signal, summed over voxels and divided by their summed S0."""
+
+    def __init__(self, fit: StoredFit, shells: Sequence[Shell]) -> None:
+        self._fit, self._shells, self._protocol = fit, shells, protocol_of(shells)
+        self._s0, self._signal = np.array(fit.volumes("s0")), np.array(fit.volumes("powder"))
+
+    def by_shape(self) -> Markup:
+        describing = [name for name in MODELS if name in self._fit.record["models"] and model_class(name).generality]
+        model = max(describing, key=lambda name: model_class(name).generality, default=None)
+        voxels, axes = _thinned(self._fitted(model)), _axes(_B_AXIS, "S / S0")
+        measured, protocol = self._measured(voxels), self._protocol
+        shapes: dict[str, list[int]] = {}
+        for index in np.flatnonzero(protocol.weighted).tolist():
+            shapes.setdefault(self._shells[index].shape_text, []).append(index)
+        axes.plot(1000 * protocol.b[~protocol.weighted], measured[~protocol.weighted], "o", color="0.3")
+        for colour, (shape, rows) in enumerate(list(shapes.items())[:10]):
+            axes.plot(1000 * protocol.b[rows], measured[rows], "o", color=f"C{colour}", label=shape)
+            if model and len(voxels):
+                encoding = np.linspace(0, 1, 30)[:, None] * protocol.encoding[rows[-1]]
+                axes.plot(1000 * encoding.sum(axis=1), self._predicted(model, voxels, encoding), color=f"C{colour}")
+        if (measured > 0).any():
+            axes.set_yscale("log", nonpositive="mask")
+            axes.set_ylim(measured[measured > 0].min() / 2, 1.3 * measured.max())
+        lines = f"Lines: the {model} model." if model else "No fitted model gives the signal at every b."
+        return _figure(
+            axes, "Decay", f"Points: the measured mean of {len(voxels):,} voxels spread over the mask. {lines}"
+        )
+
+    def plateau(self) -> Markup | None:
+        linear = self._protocol.shapes == "linear"
+        if not linear.any():
+            return None
+        axes, b = _axes(_B_AXIS, "b S / S0 (ms/µm²)"), self._protocol.b[linear]
+        voxels, caption = self._fitted(None), "Linear shells, over the mask. The plateau needs the kappa model."
+        if "kappa" in self._fit.entries and len(voxels := self._fitted("kappa")):
+            kappa = self._fit.volumes("kappa")[0]
+            middle = slice(len(voxels) * 9 // 20, len(voxels) * 11 // 20 + 1)
+            voxels = voxels[np.argsort(kappa[voxels], kind="stable")[middle]]
+            reach, median = np.linspace(0, 2 * b.max(), 60), float(np.median(kappa[voxels]))
+            predicted = self._predicted("kappa", _thinned(voxels), reach[:, None] * [1, 0, 0])
+            axes.plot(1000 * reach, reach * predicted, label="fit of (a, b, 0)")
+            caption = f"Linear shells, in the tenth of the voxels nearest the median kappa, {median:.2f} µm²/ms. "
+            if median > 0.05:
+                axes.axhline(1 / median, linestyle="--", color="0.4", label="1 / kappa")
+                caption += "By Theorem 1, b S / S0 levels off at 1 / kappa."
+            else:
+                caption += "They are sticks, for which b S / S0 never levels off."
+        axes.plot(1000 * b, b * self._measured(_thinned(voxels))[linear], "o", color="C0", label="measured")
+        axes.set_ylim(bottom=0)
+        return _figure(axes, "The high-b plateau", caption)
+
+    def _fitted(self, model: str | None) -> Array:
+        usable = self._fit.mask & (self._s0[0] > 0)
+        if model:
+            usable &= self._fit.volumes(f"{model}_flags")[0] & NOT_FITTED == 0
+        return np.flatnonzero(usable)
+
+    def _measured(self, voxels: Array) -> Array:
+        s0 = self._s0[:, voxels].sum(axis=1, dtype=float)[self._protocol.echo]
+        return np.divide(self._signal[:, voxels].sum(axis=1, dtype=float), s0, out=np.zeros(len(s0)), where=s0 > 0)
+
+    def _predicted(self, model: str, voxels: Array, encoding: Array) -> Array:
+        compartments = model_class(model).compartments(lambda name: self._fit.volumes(name)[0][voxels].astype(float))
+        signal = sum(share * np.exp(log_signal(tensor.T, encoding[:, None])) for share, tensor in compartments)
+        return np.average(signal, axis=1, weights=self._s0[0, voxels])
+
+
+def directions(shells: Sequence[Shell]) -> Markup | None:
+    """Each shell's axes on one half of the sphere, in an equal-area projection. Drawn as SVG."""
+    drawn = [shell for shell in shells if len(shell.directions)]
+    cards = []
+    for shell in drawn[:_MOST_SHELLS]:
+        axes = shell.directions * np.where(shell.directions[:, 2:] < 0, -1, 1)
+        points = 100 * axes[:2000, :2] / np.sqrt(1 + axes[:2000, 2:])
+        dots = (tag("circle", cx=f"{x:.0f}", cy=f"{-y:.0f}", r="3.5") for x, y in points)
+        disc = tag("svg", tag("circle", r="100", fill="#eef2f7"), dots, viewBox="-105 -105 210 210", fill="#1d5fa8")
+        cards.append(tag("figure", disc, tag("figcaption", f"{shell}, {shell.volumes} volumes")))
+    more = f" The first {_MOST_SHELLS} of {len(drawn)} shells are shown." if len(drawn) > _MOST_SHELLS else ""
+    hint = tag("p.hint", f"Each shell's directions, on half of the sphere in an equal-area projection.{more}")
+    return tag("div", hint, tag("div.cards.discs", cards)) if cards else None
+
+
+def _thinned(voxels: Array) -> Array:
+    return voxels[:: len(voxels) // _SAMPLE + 1]
+
+
+def _axes(x: str, y: str) -> Axes:
+    axes = Figure((6, 3.8), dpi=150).add_axes((0.13, 0.14, 0.84, 0.82), xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="0.92")
+    return axes
+
+
+def _figure(axes: Axes, title: str, caption: str) -> Markup:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False)
+    assert isinstance(axes.figure, Figure)
+    axes.figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": "powderavg"})
+    return tag("figure", tag("strong", title), picture(buffer.getvalue(), title), tag("figcaption", caption))

@@ -1,0 +1,114 @@
+"""Slices of a fit's maps as pictures: anterior or superior up, and the subject's left on the left."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex, to_rgba
+from matplotlib.image import imsave
+from nibabel.orientations import apply_orientation, io_orientation
+
+from powderavg_cli import flags
+from powderavg_cli.arrays import Array
+from powderavg_cli.errors import InputError
+from powderavg_cli.folder import Record
+from powderavg_cli.images.reader import Image
+from powderavg_cli.report.page import Markup, number_text, picture, tag, unit_text
+
+FLAG_COLOURS = {
+    flags.AT_BOUND: "#56b4e9",
+    flags.NEAR_FLOOR: "#0072b2",
+    flags.TOO_FAST: "#009e73",
+    flags.AMBIGUOUS: "#cc79a7",
+    flags.POOR_FIT: "#e69f00",
+    flags.MISSING_SAMPLES: "#f0e442",
+    flags.NOT_CONVERGED: "#d55e00",
+    flags.NOT_FITTED: "#ff2020",
+}
+"""From the mildest to the gravest. A voxel shows its gravest flag."""
+
+_EDGES = {2: ("L", "A"), 1: ("L", "S"), 0: ("P", "S")}  # left and top, by the axis that is cut
+_THIN = 0.2  # a view narrower than this share of the widest is left out
+
+
+class StoredFit:
+    """A fit folder's images, and the planes through the middle of its mask."""
+
+    def __init__(self, folder: Path, record: Record) -> None:
+        self.folder, self.record, self.entries = folder, record, record["maps"] | record["images"]
+        with Image(str(self.path("mask"))) as image:
+            self._grid, self.mask = image.grid, next(image.volumes()) > 0
+        orientation = io_orientation(self._grid.affine)
+        self._orientation = np.array([[0, 1], [1, 1], [2, 1]]) if np.isnan(orientation).any() else orientation
+        inside = np.nonzero(self._upright(self.mask))
+        self._box = tuple(slice(index.min(), index.max() + 1) for index in inside)
+        self._middle = [int(np.sort(index)[len(index) // 2] - index.min()) for index in inside]
+        sizes = np.linalg.norm(self._grid.affine[:3, :3], axis=0)[np.argsort(self._orientation[:, 0])]
+        self._extent = np.where(sizes > 0, sizes, 1) * [np.ptp(index) + 1 for index in inside]
+        widest = int(self._extent.argmin())
+        self._axes = [0, 1, 2][::-1] if self._extent.min() > _THIN * self._extent.max() else [widest]
+
+    def path(self, name: str) -> Path:
+        return self.folder / Path(self.entries[name]["file"]).name
+
+    def volumes(self, name: str) -> list[Array]:
+        with Image(str(self.path(name))) as image:
+            if image.grid.shape != self._grid.shape:
+                raise InputError(f"{image.name}: is not on the grid of its fit; run the fit again")
+            return list(image.volumes())
+
+    def views(self, name: str) -> Iterator[tuple[int, bytes, float]]:
+        """The axis that is cut, the PNG image, and its width over its height."""
+        values, mask = (self._upright(flat)[self._box] for flat in (self.volumes(name)[0], self.mask))
+        for axis in self._axes:
+            plane, inside = (np.rot90(cube.take(self._middle[axis], axis)) for cube in (values, mask))
+            colours = self._colours(name, plane)
+            colours[~inside] = (0, 0, 0, 255)
+            imsave(
+                buffer := io.BytesIO(), np.ascontiguousarray(colours), format="png", metadata={"Software": "powderavg"}
+            )
+            width, height = np.delete(self._extent, axis)
+            yield axis, buffer.getvalue(), float(np.clip(width / height, 0.25, 8))
+
+    def card(self, name: str) -> Markup:
+        entry = self.entries[name]
+        views = (
+            tag(
+                "div",
+                picture(png, f"slice of {name}", f"aspect-ratio:{aspect:.3f}"),
+                (tag(f"i.{side}", letter) for side, letter in zip(("left", "top"), _EDGES[axis])),
+                style=f"flex:{np.delete(self._extent, axis)[0] / self._extent.min():.3f}",
+            )
+            for axis, png, aspect in self.views(name)
+        )
+        if name.endswith("_flags"):
+            scale, caption = None, "each voxel's gravest flag, in the colours of the table; grey for none"
+        else:
+            stops = ",".join(to_hex(colour) for colour in colormaps[self._colour_map(name)](np.linspace(0, 1, 17)))
+            low, high = map(number_text, entry["range"])
+            labels = tag("div.scale", (tag("span", text) for text in (low, unit_text(entry["unit"]), high)))
+            scale = tag("div.bar", style=f"background:linear-gradient(to right,{stops})"), labels
+            median = "" if entry["median"] is None else f"; median {number_text(entry['median'])}"
+            caption = entry["meaning"] + median
+        return tag("figure", tag("b", name), tag("div.slices", views), scale, tag("figcaption", caption))
+
+    def cards(self, names: list[str]) -> Markup:
+        return tag("div.cards" + ".wide" * (len(self._axes) > 1), map(self.card, names))
+
+    def _upright(self, flat: Array) -> Array:
+        return apply_orientation(flat.reshape(self._grid.shape, order="F"), self._orientation)
+
+    def _colour_map(self, name: str) -> str:
+        low, high = self.entries[name]["range"]
+        return "gray" if name in self.record["images"] else "coolwarm" if low == -high else "viridis"
+
+    def _colours(self, name: str, plane: Array) -> Array:
+        if name.endswith("_flags"):
+            colours = np.full((*plane.shape, 4), (70, 70, 70, 255), np.uint8)
+            for bit, colour in FLAG_COLOURS.items():
+                colours[plane.astype(int) & bit > 0] = np.multiply(to_rgba(colour), 255)
+            return colours
+        low, high = self.entries[name]["range"]
+        return colormaps[self._colour_map(name)]((plane.astype(float) - low) / (high - low or 1), bytes=True)

@@ -1,0 +1,86 @@
+"""An ellipsoid of tissue: one sector for each tissue, crossed by one ring for each arrangement of fibres."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from powderavg_cli.arrays import Array
+from powderavg_cli.simulate.recipe import Recipe, parse_tissue
+
+S0 = 1000.0
+ORIENTATIONS = {"single": 1, "crossing": 2, "dispersed": 10}
+
+_RADIUS = 0.85  # of the image's half width
+_T2 = 80.0  # ms
+_DISPERSION = np.radians(20)
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """A flat mask, and for its N voxels: labels from 0, fractions (C, N) and eigenvalues (C, 3, N)."""
+
+    recipe: Recipe
+    mask: Array
+    tissue: Array
+    fibres: Array
+    fractions: Array
+    eigenvalues: Array
+
+
+def build(recipe: Recipe) -> Phantom:
+    z, y, x = (
+        axis.ravel()
+        for axis in np.meshgrid(*((2 * np.arange(n) + 1) / n - 1 for n in recipe.size[::-1]), indexing="ij")
+    )
+    mask = x**2 + y**2 + z**2 <= max(_RADIUS**2, (x**2 + y**2 + z**2).min() + 1e-9)
+    tissue, along = np.divmod(_ranks(np.arctan2(y, x)[mask]) * len(recipe.tissue), 1)
+    fibres = _ranks(np.hypot(x, y)[mask]) * len(recipe.fibres)
+
+    ranges = [np.array(parse_tissue(text)) for text in recipe.tissue]
+    values = np.zeros((max(ends.shape[1] for ends in ranges), 4, len(tissue)))
+    for label, (start, end) in enumerate(ranges):
+        values[: len(start), :, tissue == label] = start[..., None] + (end - start)[..., None] * along[tissue == label]
+    fractions = values[:, 0] / values[:, 0].sum(axis=0)
+    return Phantom(recipe, mask, tissue.astype(int), fibres.astype(int), fractions, values[:, 1:])
+
+
+def volumes(phantom: Phantom, tensors: Array, echo_times: Array) -> Iterator[Array]:
+    """One flat volume for each b-tensor (3, 3). The noise is the same for any S0, which decays with echo time."""
+    recipe = phantom.recipe
+    rng = np.random.default_rng(recipe.seed)
+    voxels, weights, diffusion = _pores(phantom, rng)
+    decay = np.exp((echo_times.min() - echo_times) / _T2) if np.isfinite(echo_times).all() else np.ones(len(tensors))
+    for tensor, s0 in zip(tensors, S0 * decay):
+        volume = np.zeros(len(phantom.mask))
+        volume[phantom.mask] = s0 * np.bincount(voxels, weights * np.exp(-(diffusion @ tensor.ravel())))
+        if recipe.noise != "none":
+            volume += rng.normal(0, S0 / recipe.snr, len(volume))
+        if recipe.noise == "rician":
+            volume = np.sqrt(volume**2 + rng.normal(0, S0 / recipe.snr, len(volume)) ** 2)
+        yield np.clip(volume.round(), -(2**15), 2**15 - 1) if recipe.dtype == "int16" else volume
+
+
+def _pores(phantom: Phantom, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Every rotated tensor: its voxel, its share of that voxel's signal, and its nine components."""
+    parts = []
+    for label, name in enumerate(phantom.recipe.fibres):
+        voxels, count = np.flatnonzero(phantom.fibres == label), ORIENTATIONS[name]
+        main = Rotation.random(len(voxels), rng).as_matrix()
+        for index in range(count if len(voxels) else 0):
+            if name == "dispersed":
+                turn = rng.normal(0, _DISPERSION, (len(voxels), 3))
+            else:  # a second population crosses the first at 45 to 90 degrees
+                turn = index * rng.uniform(np.pi / 4, np.pi / 2, (len(voxels), 1)) * [0, 0, 1]
+            frames = main @ Rotation.from_rotvec(turn).as_matrix()
+            for fraction, eigenvalues in zip(phantom.fractions[:, voxels], phantom.eigenvalues[:, :, voxels]):
+                tensors = ((frames * eigenvalues.T[:, None]) @ frames.mT).reshape(-1, 9)
+                parts.append((voxels[fraction > 0], fraction[fraction > 0] / count, tensors[fraction > 0]))
+    voxels, weights, diffusion = (np.concatenate(column) for column in zip(*parts))
+    return voxels, weights, diffusion
+
+
+def _ranks(values: Array) -> Array:
+    """Evenly spaced between 0 and 1, so that every label gets as many voxels whatever the image's shape."""
+    return (np.argsort(np.argsort(values.round(9), kind="stable")) + 0.5) / len(values)

@@ -1,0 +1,53 @@
+"""The value that each map has by definition. NaN marks voxels that a model does not describe."""
+
+import numpy as np
+
+from powderavg_cli.arrays import Array
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def true_maps(fractions: Array, eigenvalues: Array) -> dict[str, Array]:
+    """By map name, for fractions (C, N) and descending eigenvalues (C, 3, N)."""
+    maps = _of_any_mixture(fractions, eigenvalues)
+    compartments, (l1, l2, l3) = (fractions > 0).sum(axis=0), eigenvalues[0]
+
+    def add(where: Array, **values: Array) -> None:
+        maps.update({name: np.where(where, value, np.nan) for name, value in values.items()})
+
+    single, kappa = (compartments == 1) & (fractions[0] > 0), 2 * np.sqrt(l1 * l2)
+    md, ufa = maps["moments_md"], maps["moments_ufa"]
+    add(single & (l3 == 0), kappa=kappa, kappa_trace=l1 + l2, kappa_anisotropy=1 - kappa / (l1 + l2))
+    add(single, tensor_l1=l1, tensor_l2=l2, tensor_l3=l3, tensor_md=md, tensor_ufa=ufa)
+    add(single & (l1 > l3), tensor_mode=np.sqrt(2) * maps["moments_skewaniso"] / eigenvalues[0].var(axis=0) ** 1.5)
+    add(single & ((l1 == l2) | (l2 == l3)), axial_parallel=np.where(l2 == l3, l1, l3), axial_perpendicular=l2)
+    if len(fractions) > 1:
+        add(
+            (compartments == 2) & (fractions[:2] > 0).all(axis=0) & (l2 == 0),
+            sticktensor_fraction=fractions[0],
+            sticktensor_da=l1,
+            **{f"sticktensor_l{rank}": values for rank, values in enumerate(eigenvalues[1], 1)},
+        )
+    return {name: values for name, values in maps.items() if not np.isnan(values).all()}
+
+
+def _of_any_mixture(fractions: Array, eigenvalues: Array) -> dict[str, Array]:
+    def mean(values: Array) -> Array:
+        return (fractions * values).sum(axis=0)
+
+    x, y, z = ((eigenvalues**power).sum(axis=1) for power in (1, 2, 3))
+    md, variance = mean(x) / 3, eigenvalues.var(axis=1)
+    viso, vaniso = mean((x / 3 - md) ** 2), 0.4 * mean(variance)
+    return {
+        "cumulant_c1": -md,
+        "cumulant_c2": mean(x**2 + 2 * y) / 30,  # equation (17)
+        "cumulant_c3": -mean(x**3 + 6 * x * y + 8 * z) / 630,
+        "moments_md": md,
+        "moments_viso": viso,
+        "moments_vaniso": vaniso,
+        "moments_skewiso": mean((x / 3 - md) ** 3),
+        "moments_covariance": mean((x / 3 - md) * variance),
+        "moments_skewaniso": mean(((eigenvalues - x[:, None] / 3) ** 3).mean(axis=1)),
+        "moments_mki": 3 * viso / md**2,
+        "moments_mka": 3 * vaniso / md**2,
+        "moments_ufa": np.sqrt(1.5 * mean(variance) / mean(y / 3)),
+    }

@@ -1,0 +1,1 @@
+"""Many scans: finding them, fitting those that need it, and summing up."""

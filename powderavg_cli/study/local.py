@@ -1,0 +1,76 @@
+"""Runs jobs in local processes. Unlike in the standard pools, a process that dies costs only its own job."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+
+from powderavg_cli.study.job import Job, run_job
+
+_ATTEMPTS = 2
+
+
+class _Worker:
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.connection, far_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
+        self.process.start()
+        far_end.close()
+
+    def stop(self) -> None:
+        self.process.terminate()
+        self.process.join(5)
+        self.process.kill()
+        self.connection.close()
+
+
+def run_locally(jobs: Sequence[Job], processes: int) -> Generator[tuple[Job, str | None], None, None]:
+    """Each job with its error, as it ends. A job whose process dies is tried once more."""
+    waiting = deque((job, 1) for job in jobs)
+    idle: list[_Worker] = []
+    busy: dict[_Worker, tuple[Job, int]] = {}
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < processes:
+                worker = idle.pop() if idle else _Worker()
+                busy[worker] = waiting.popleft()
+                with suppress(OSError):  # a dead worker shows below
+                    worker.connection.send(busy[worker][0])
+            ready = wait([worker.connection for worker in busy])
+            for worker in [worker for worker in busy if worker.connection in ready]:
+                job, attempt = busy.pop(worker)
+                try:
+                    error = worker.connection.recv()
+                    idle.append(worker)
+                except (EOFError, OSError):
+                    worker.stop()
+                    if attempt < _ATTEMPTS:
+                        waiting.append((job, attempt + 1))
+                        continue
+                    error = f"its worker died (status {worker.process.exitcode}), perhaps out of memory; lower --jobs"
+                yield job, error
+    finally:
+        for worker in (*idle, *busy):
+            worker.stop()
+
+
+def _serve(connection: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and then terminates its workers
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            connection.send(run_job(connection.recv()))
+
+
+def _die_with_parent() -> None:
+    """Or an orphan would still hold its scan when the study is rerun."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -1,0 +1,93 @@
+import csv
+import io
+import json
+import subprocess
+from decimal import Decimal
+
+import pytest
+
+from tests.oracles import rotation_average
+from tests.support import COMMAND, ROOT, assert_refused, run
+
+WORKED = ("signal", "--diffusion", "0.1,0.2,3", "--encoding", "6,0.5,0.5")
+S = 0.019175236251193628625
+
+
+def table(result):
+    return list(csv.DictReader(io.StringIO(result.stdout)))
+
+
+@pytest.mark.parametrize("method", ["auto", "8a", "8D", "9", "10a"])
+def test_one_value(method):
+    assert float(run(*WORKED, "--method", method).stdout) == pytest.approx(S, rel=1e-13)
+
+
+def test_json():
+    result = json.loads(run(*WORKED, "--method", "8d", "--json").stdout)
+    assert result["signal"] == pytest.approx(S) and result["c1"] == pytest.approx(-7.7) and result["order"]["c"] == 3
+
+
+def test_terms_show_the_papers_errors():
+    rows = [line.split("\t") for line in run(*WORKED, "--terms", 3).stdout.splitlines()[1:]]
+    assert [float(row[3]) for row in rows] == pytest.approx([1.752e-2, 7.82e-5, 1.56e-7], rel=5e-3)
+
+
+def test_a_signal_too_small_for_a_double_is_not_zero():
+    printed = Decimal(run("signal", "--diffusion", "1,1,1", "--encoding", "1000,0,0").stdout)
+    assert abs(printed / Decimal(-1000).exp() - 1) < 1e-9
+
+
+def test_a_form_that_cannot_serve_is_refused():
+    assert_refused(run(*WORKED, "--method", "7", status=1), "b = c and e = f")
+    lost = run("signal", "--diffusion", "3,.1,.2", "--encoding", "100,0,0", "--method", "8a", "--keep-order", status=1)
+    assert_refused(lost, "cancellation")
+    assert not lost.stdout
+
+
+@pytest.mark.parametrize("arguments", ["", "--diffusion 1,2,3", "- --terms 3", "--diffusion 1,2,nan --encoding 1,0,0"])
+def test_bad_usage(arguments):
+    assert "Usage" in run("signal", *arguments.split(), status=2).stderr
+
+
+def test_the_reference_table_passes_through():
+    text = (ROOT / "tests/series/reference_signal.csv").read_text().replace("log_signal", "exact")
+    rows = table(run("signal", "-", stdin=text))
+    assert len(rows) == 398 and rows[0]["kind"] == "paper_example"
+    assert [float(row["log_signal"]) for row in rows] == pytest.approx(
+        [float(row["exact"]) for row in rows], 1e-11, 1e-11
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "\ufeffa,b,c,d,e,f\r\n\r\n0.1,0.2,3,6,0.5,0.5,\r\n".encode(),
+        "My tensors\nA;B;C;D;E;F\n0,1;0,2;3;6;0,5;0,5\n".encode("utf-16"),
+        b"# comment\rf e d c b a\r.5  .5 6 3 2e-1 .1 # why\r",
+        b'"a","b","c","d","e","f","note"\n"0,1","0,2",3,6,"0,5","0,5","50% of #1, roughly"\n',
+        b"a\tb\tc\td\te\tf\tnote\n0.1\t0.2\t3\t6\t0.5\t0.5\t\n",
+    ],
+)
+def test_text_as_people_save_it(content):
+    (row,) = table(run("signal", "-", stdin=content))
+    assert float(row["signal"]) == pytest.approx(S) and float(row.get("b") or row["B"]) == 0.2
+
+
+@pytest.mark.parametrize("bad", ["1,2,x,4,5,6", "1,2,3,4,5", "1,2,3,4,5,6,7", "1,2,3,4,5,inf", "1,,3,4,5,6"])
+def test_a_bad_row_gives_its_line(bad):
+    result = run("signal", "-", stdin=f"a,b,c,d,e,f\n1,2,3,1,0.5,0\n\n{bad}\n", status=1)
+    assert_refused(result, "line 4")
+    assert [float(row["signal"]) for row in table(result)] == pytest.approx([rotation_average((1, 2, 3), (1, 0.5, 0))])
+
+
+def test_a_row_that_a_named_form_cannot_give_is_nan():
+    result = run("signal", "-", "--method", "8d", stdin="a,b,c,d,e,f\n1,2,3,4,5,6\n.1,.2,3,6,.5,.5\n", status=1)
+    assert [float(row["signal"]) for row in table(result)] == pytest.approx([float("nan"), S], nan_ok=True)
+    assert "line 2" in result.stderr
+
+
+def test_streams_and_ends_quietly_when_the_reader_leaves():
+    endless = "(echo a,b,c,d,e,f; yes 1,2,3,1,0,0)"
+    script = f'{endless} | "$@" signal - | head -n 2; exit ${{PIPESTATUS[1]}}'
+    result = subprocess.run(["bash", "-c", script, "-", *COMMAND], capture_output=True, timeout=60)
+    assert (result.returncode, result.stderr, len(result.stdout.splitlines())) == (0, b"", 2)

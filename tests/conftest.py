@@ -1,0 +1,34 @@
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command sets it, before NumPy loads
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import Scan, fit, simulate
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+SMALL = (
+    "--size 7,6,5 --tissue prolate,triaxial,ribbon --snr 80 --shell 0,6 --shell 1000,14 --shell 2000,20 "
+    "--shell 4000,30 --shell 6000,40 --shell 1000,12,planar --shell 2000,16,planar --shell 1000,4,spherical"
+)
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """The image of a small noisy phantom with three shapes. Tests leave its folder as it is."""
+    return simulate(tmp_path_factory.mktemp("small"), SMALL)
+
+
+@pytest.fixture(scope="session")
+def small_maps(small, tmp_path_factory):
+    return fit(tmp_path_factory.mktemp("small-maps"), small)
+
+
+@pytest.fixture
+def scan(small):
+    return Scan(small)
