@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from powderavg_cli.arrays import Array
+from powderavg_cli.averaging.advice import advise, near_floor
 from powderavg_cli.errors import InputError
 from powderavg_cli.flags import FLAG_NAMES, NOT_FITTED
 from powderavg_cli.folder import flags_map
@@ -17,7 +18,6 @@ from powderavg_cli.messages import Messages
 from powderavg_cli.models.base import Model
 from powderavg_cli.models.protocol import Protocol
 from powderavg_cli.models.runner import Measurements, Results, choose_models, fit_models, residual_variance
-from powderavg_cli.noise.advice import advise, near_floor
 from powderavg_cli.noise.floor import noise_gain
 from powderavg_cli.noise.level import pool_residuals
 from powderavg_cli.noise.pooling import NoiseMap

@@ -11,6 +11,7 @@ import numpy as np
 
 from powderavg_cli.acquisition.sidecars import stem
 from powderavg_cli.arrays import Array
+from powderavg_cli.averaging.advice import advise, near_floor
 from powderavg_cli.averaging.stream import average_volumes
 from powderavg_cli.errors import InputError
 from powderavg_cli.folder import FitFolder, Record, is_ours
@@ -19,7 +20,6 @@ from powderavg_cli.images.masks import foreground, read_mask, read_on_grid
 from powderavg_cli.images.reader import image_files
 from powderavg_cli.images.writer import compressed
 from powderavg_cli.messages import Messages
-from powderavg_cli.noise.advice import advise, near_floor
 from powderavg_cli.noise.pooling import NoiseMap
 from powderavg_cli.options import AverageOptions, FitOptions, TableOptions
 from powderavg_cli.output import claim

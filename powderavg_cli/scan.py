@@ -9,7 +9,7 @@ from powderavg_cli.acquisition.load import load_acquisition
 from powderavg_cli.acquisition.shells import group_volumes
 from powderavg_cli.acquisition.sidecars import find_sidecars, is_image
 from powderavg_cli.acquisition.table import Acquisition
-from powderavg_cli.averaging.weights import WeightedShell, weigh_shells
+from powderavg_cli.acquisition.weights import WeightedShell, weigh_shells
 from powderavg_cli.errors import InputError
 from powderavg_cli.images.masks import other_grid
 from powderavg_cli.images.reader import Image

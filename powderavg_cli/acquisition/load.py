@@ -63,7 +63,8 @@ def _read(sidecars: Sidecars, count: int | None, table_format: str | None) -> Ta
         if rows and len(rows.values) not in allowed:
             raise InputError(f"{rows.path}: {len(rows.values)} entries, but {table.rows.path} has {len(table.b)}")
     table.rows.refuse(~np.isfinite(table.b), "b is missing or not finite")
-    table.rows.refuse(table.b < (0 if table.tensors is None else -1e-6 * table.b.max()), "b is negative")
+    if table.tensors is None:
+        table.rows.refuse(table.b < 0, "b is negative")
     return table
 
 
@@ -121,7 +122,9 @@ def _shapes(table: Table, weighted: Array, name: str, messages: Messages) -> Arr
             messages.note(f"{name}: bDelta = {SHAPE_WORDS[word.lower()]:g}, from {word} in its name")
         return weighted * SHAPE_WORDS[(word or "linear").lower()]
     b_delta = np.where(weighted, table.b_delta.values[:, 0], 0)
-    table.b_delta.refuse(~((b_delta >= -0.501) & (b_delta <= 1.001)), "bDelta must lie between -0.5 and 1")
+    outside = ~((b_delta >= -0.501) & (b_delta <= 1.001))
+    outside = outside.reshape(len(table.b_delta.values), -1).any(axis=1)  # one value may serve all volumes
+    table.b_delta.refuse(outside, "bDelta must lie between -0.5 and 1")
     if (np.abs(b_delta - 0.5) < 1e-6).any():
         messages.warn(f"{table.b_delta.path}: bDelta = +0.5 is taken as a prolate shape; planar encoding is -0.5")
     return np.clip(b_delta, -0.5, 1)

@@ -1,1 +1,1 @@
-"""From volumes to shell averages: orientation weights, running sums and series gains."""
+"""From volumes to the powder signal: running sums, series gains, and advice on the noise floor."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from powderavg_cli.acquisition.table import Acquisition
+from powderavg_cli.acquisition.weights import weighted_shell
 from powderavg_cli.arrays import Array
 from powderavg_cli.averaging.sums import ShellSums
-from powderavg_cli.averaging.weights import weighted_shell
 from powderavg_cli.messages import Messages
 
 _WORTH_A_NOTE = 0.02

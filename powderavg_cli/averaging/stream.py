@@ -6,9 +6,9 @@ from itertools import chain
 import numpy as np
 
 from powderavg_cli.acquisition.table import Acquisition
+from powderavg_cli.acquisition.weights import WeightedShell, weighted_shell
 from powderavg_cli.averaging.gains import series_gains
 from powderavg_cli.averaging.sums import ShellSums
-from powderavg_cli.averaging.weights import WeightedShell, weighted_shell
 from powderavg_cli.errors import InputError
 from powderavg_cli.images.reader import Image, read_ahead
 from powderavg_cli.limits import require_memory

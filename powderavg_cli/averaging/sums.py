@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from powderavg_cli.acquisition.weights import WeightedShell
 from powderavg_cli.arrays import Array
-from powderavg_cli.averaging.weights import WeightedShell
 
 _STRETCH = 32768  # voxels handled at once, so that the scratch arrays stay in the cache
 _LEAST_WEIGHT = 1e-3  # a voxel with less of a shell left has lost it

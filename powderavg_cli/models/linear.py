@@ -10,7 +10,19 @@ from powderavg_cli.arrays import Array
 
 def dot(left: Array, right: Array) -> Array:
     """(..., K, N) and (K, N) -> (..., N)."""
-    return np.einsum("...kn,kn->...n", left, right)
+    return _summed("...kn,kn->...n", left, right)
+
+
+def gram(vectors: Array) -> Array:
+    """(P, K, N) -> (P, P, N)."""
+    return _summed("ikn,jkn->ijn", vectors, vectors)
+
+
+def _summed(subscripts: str, left: Array, right: Array) -> Array:
+    """For a lone voxel NumPy adds in another order, which would make its result depend on its block."""
+    if right.shape[-1] == 1:
+        return np.einsum(subscripts, left.repeat(2, axis=-1), right.repeat(2, axis=-1))[..., :1]
+    return np.einsum(subscripts, left, right)
 
 
 def solve(matrix: Array, right: Array, held: Array | None = None) -> Array:

@@ -27,14 +27,14 @@ class Measurements:
     """Shell averages (K, N), NaN where a voxel lost a whole shell, and what is known of their noise.
 
     `near_floor` (K, N) marks averages in doubt; `noise_gain` gives the factor by which an average is noisier than
-    its count implies, from its height in units of sigma.
+    its count implies, from its height in units of sigma and that count.
     """
 
     signal: Array
     sigma: Array | None = None
     incomplete: Array | None = None
     near_floor: Array | None = None
-    noise_gain: Callable[[Array], Array] | None = None
+    noise_gain: Callable[[Array, Array], Array] | None = None
 
 
 @dataclass
@@ -156,7 +156,7 @@ def _block(measurements: Measurements, rows: Array, voxels: Array, fitter: Tenso
     sigma = None if measurements.sigma is None else measurements.sigma[voxels].astype(float)
     weights = np.repeat(np.sqrt(fitter.protocol.counts)[:, None], len(voxels), axis=1)
     if measurements.noise_gain and sigma is not None:
-        weights /= measurements.noise_gain(signal / np.maximum(sigma, 1e-12 * scale))
+        weights /= measurements.noise_gain(signal / np.maximum(sigma, 1e-12 * scale), fitter.protocol.counts[:, None])
     data = Data(signal / scale, weights, fitter.protocol.echo_rows)
     return Voxels(data, None if sigma is None else sigma / scale, fitter), scale
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from powderavg_cli.arrays import Array
-from powderavg_cli.models.linear import dot, solve
+from powderavg_cli.models.linear import dot, gram, solve
 
 Curve = Callable[[Array], tuple[Array, Array]]
 """Parameters (P, N) -> fresh arrays of the attenuation (K, N) and its Jacobian (P, K, N)."""
@@ -76,8 +76,7 @@ def linearise(curve: Curve, point: Array, data: Data) -> tuple[Array, Array, Arr
             s0[-1] = np.maximum(s0[-1], 0)
             jacobian[:, rows] *= s0[-1]
         residual[rows] -= s0[-1] * by_s0
-    matrix = np.einsum("ikn,jkn->ijn", jacobian, jacobian)
-    return np.stack(s0), dot(residual, residual), matrix, dot(jacobian, residual)
+    return np.stack(s0), dot(residual, residual), gram(jacobian), dot(jacobian, residual)
 
 
 def minimise(

@@ -8,6 +8,8 @@ from powderavg_cli.arrays import Array
 from powderavg_cli.models.linear import dot, inverse
 from powderavg_cli.models.solver import Curve, Data, linearise
 
+_Z95 = 1.959964
+
 
 def covariance(curve: Curve, point: Array, data: Data, sigma: Array, ranges: Sequence[float]) -> Array:
     """The covariance (P, P, N) of a fit, in a chart that is regular at `point`.
@@ -32,7 +34,7 @@ def sd(variance: Array) -> Array:
 
 
 def root_sd(root: Array, square_sd: Array) -> Array:
-    """The SD of a root from that of its square: the longer side of the interval, which is finite at zero."""
-    above = np.sqrt(root**2 + square_sd) - root
-    below = root - np.sqrt(np.maximum(root**2 - square_sd, 0))
-    return np.maximum(above, below)
+    """The SD of a root from that of its square: finite at zero, and such that 1.96 SD span the 95% interval."""
+    above = np.sqrt(root**2 + _Z95 * square_sd) - root
+    below = root - np.sqrt(np.maximum(root**2 - _Z95 * square_sd, 0))
+    return np.maximum(above, below) / _Z95

@@ -18,7 +18,11 @@ _TOP = 2000.0  # above this mean the bias is negligible
 _ROWS, _COLUMNS = 200, 160
 _WIDEST = 8.0  # the largest tabulated ratio of SD to mean over directions
 _DISTINCT = 0.01  # families whose mean sqrt(M) differ by less cannot be told apart in a shell
-_TRUST = 0.8  # a straight line between the families overshoots tensors midway, and adds noise
+_TRUST = ((1.55, 2.4), (0.63, 1.0))
+"""The share of the step towards the disc that is taken, by the signal's ratio of SD to mean over directions.
+
+Where that ratio is low, tissue lies between the families, and a straight line overshoots it.
+"""
 
 
 def correct_floor(means: Array, sigma: Array) -> Array:
@@ -39,17 +43,25 @@ def correct_floor(means: Array, sigma: Array) -> Array:
     return result
 
 
-def noise_gain(height: Array) -> Array:
+def noise_gain(height: Array, counts: Array) -> Array:
     """How much noisier a corrected average is than its count implies, at this height in units of sigma.
 
-    The curve follows the RMS error of simulated sticks, discs and crossings, their remaining bias included.
+    The constants follow the RMS error of simulated sticks, discs and crossings. The scatter grows towards the
+    floor, where only the power is resolved. The bias that three moments leave does not fall with the count.
     """
-    return 1 + 1.5 / (1.2 + np.maximum(height, 0))
+    resolved, relative = counts**-0.25, np.clip(height / 6, 0, 100)
+    scatter, bias = 1 + 1.5 / np.maximum(3 * resolved, height + 1.5 * resolved), 0.045 * relative * np.exp(1 - relative)
+    return np.sqrt(scatter**2 + counts * bias**2)
 
 
 def _row(level: Array) -> Array:
     """The true mean rises like the root of the height above the floor, so the rows are spaced by that root."""
     return np.arcsinh(np.sqrt(level - _FLOOR)) / np.arcsinh(np.sqrt(_TOP)) * (_ROWS - 1)
+
+
+def _variations() -> Array:
+    """The ratio of SD to mean of the magnitudes in each column."""
+    return np.sinh(np.linspace(0, np.arcsinh(4 * _WIDEST), _COLUMNS)) / 4
 
 
 @cache
@@ -63,7 +75,9 @@ def _tables() -> tuple[Array, Array, Array]:
         for decay, most in ((u**2, 7000), (u * (2 - u), 70))
     )
     gap = (disc_root - fibre_root) * np.sqrt(levels)
-    return fibre, fibre_root, _TRUST * (disc - fibre) * levels * gap / (gap**2 + _DISTINCT**2)
+    power = np.maximum(levels**2 * (1 + _variations() ** 2) - 2, 0)
+    trust = np.interp(np.sqrt(np.maximum(power / ((fibre * levels) ** 2 + 1e-12) - 1, 0)), *_TRUST)
+    return fibre, fibre_root, trust * (disc - fibre) * levels * gap / (gap**2 + _DISTINCT**2)
 
 
 def _family(profiles: Array, weights: Array) -> tuple[Array, Array]:
@@ -73,7 +87,7 @@ def _family(profiles: Array, weights: Array) -> tuple[Array, Array]:
     first, root = (_rician_moment(signal, power) @ weights for power in (1, 0.5))
     variation = np.sqrt(np.maximum((signal**2 @ weights + 2) / first**2 - 1, 0))
     rows = _row(np.maximum(first, _FLOOR))
-    columns = np.sinh(np.linspace(0, np.arcsinh(4 * _WIDEST), _COLUMNS)) / 4
+    columns = _variations()
 
     def by_level(values: Array) -> Array:
         return np.stack([np.interp(np.arange(_ROWS), row, value) for row, value in zip(rows.T, values.T)], axis=1)

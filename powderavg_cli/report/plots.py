@@ -41,7 +41,7 @@ class Decay:
             axes.plot(1000 * protocol.b[rows], measured[rows], "o", color=f"C{colour}", label=shape)
             if model and len(voxels):
                 encoding = np.linspace(0, 1, 30)[:, None] * protocol.encoding[rows[-1]]
-                axes.plot(1000 * encoding.sum(axis=1), self._predicted(model, voxels, encoding), color=f"C{colour}")
+                axes.plot(1000 * encoding.sum(axis=1), self.predicted(model, voxels, encoding), color=f"C{colour}")
         if (measured > 0).any():
             axes.set_yscale("log", nonpositive="mask")
             axes.set_ylim(measured[measured > 0].min() / 2, 1.3 * measured.max())
@@ -61,7 +61,7 @@ class Decay:
             middle = slice(len(voxels) * 9 // 20, len(voxels) * 11 // 20 + 1)
             voxels = voxels[np.argsort(kappa[voxels], kind="stable")[middle]]
             reach, median = np.linspace(0, 2 * b.max(), 60), float(np.median(kappa[voxels]))
-            predicted = self._predicted("kappa", _thinned(voxels), reach[:, None] * [1, 0, 0])
+            predicted = self.predicted("kappa", _thinned(voxels), reach[:, None] * [1, 0, 0])
             axes.plot(1000 * reach, reach * predicted, label="fit of (a, b, 0)")
             caption = f"Linear shells, in the tenth of the voxels nearest the median kappa, {median:.2f} µm²/ms. "
             if median > 0.05:
@@ -83,7 +83,7 @@ class Decay:
         s0 = self._s0[:, voxels].sum(axis=1, dtype=float)[self._protocol.echo]
         return np.divide(self._signal[:, voxels].sum(axis=1, dtype=float), s0, out=np.zeros(len(s0)), where=s0 > 0)
 
-    def _predicted(self, model: str, voxels: Array, encoding: Array) -> Array:
+    def predicted(self, model: str, voxels: Array, encoding: Array) -> Array:
         compartments = model_class(model).compartments(lambda name: self._fit.volumes(name)[0][voxels].astype(float))
         signal = sum(share * np.exp(log_signal(tensor.T, encoding[:, None])) for share, tensor in compartments)
         return np.average(signal, axis=1, weights=self._s0[0, voxels])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from powderavg_cli import __version__
-from powderavg_cli.acquisition.sidecars import find_sidecars, is_image, stem
+from powderavg_cli.acquisition.sidecars import find_sidecars, is_image, require_table, stem
 from powderavg_cli.errors import InputError
 from powderavg_cli.folder import FitFolder, read_record
 from powderavg_cli.images.grid import Grid
@@ -160,7 +160,9 @@ def _localised(options: FitOptions, folder: Path) -> FitOptions:
 def _fingerprint(series: list[str], local: FitOptions, typed: FitOptions) -> str:
     """Of the settings and each input's name, size, time and last bytes; not of where the study lies."""
     files = [file for name in series for file in image_files(name)] + option_files(local.average)
-    files += [file for sidecars in find_sidecars(series, local.tables) for file in sidecars.files]
+    for sidecars in find_sidecars(series, local.tables):
+        require_table(sidecars)
+        files += sidecars.files
     digest = hashlib.sha256(settings_digest(typed).encode())
     for path in files:
         with path.open("rb") as file:
