@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import nibabel as nib
@@ -15,7 +16,7 @@ from powderavg_cli.cli import main
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 COMMAND = [sys.executable, "-m", "powderavg_cli"]
-AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])
+AFFINE = np.array([[2.0, 0, 0, -6], [0, 2, 0, -5], [0, 0, 2, -4], [0, 0, 0, 1]])  # that of the small phantom
 
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="the public scans are not beside the project")
 
@@ -107,3 +108,10 @@ class Scan:
         for end, values in ("bval", self.b), ("bvec", self.axes), ("bdelta", self.b_delta):
             np.savetxt(f"{stem}.{end}", np.atleast_2d(values[volumes].T), "%.12g")
         return save(Path(f"{stem}.nii.gz"), self.data[..., volumes] * np.float32(gain))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline, "what the test waits for never happened"
+        time.sleep(0.005)

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from scipy.ndimage import shift
+
+from tests.support import Scan, fit, recover, simulate
+
+SHELLS = "--shell 1000,30 --shell 2000,30 --shell 3000,30 --shell 5000,40"
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("clean"), f"--size 30,30,14 --noise none --shell 0,6 {SHELLS}")
+
+
+def estimate(folder, scan, sigma, volumes=slice(None), background=True):
+    """The estimated over the true noise level within the phantom, and the method."""
+    inside, rng = scan.data[..., -1] > 0, np.random.default_rng(0)
+    real, imaginary = rng.normal(0, 1, (2, *scan.data.shape)) * np.asarray(sigma)[..., None]
+    scan.data = (np.hypot(scan.data + real, imaginary) * (inside | background)[..., None]).astype(np.float32)
+    maps = fit(folder / "fit", scan.write(folder / "dwi", volumes), "--model", "cumulant")
+    return (maps["sigma"] / sigma)[inside], maps.record["noise"]["method"]
+
+
+@pytest.mark.parametrize("background", [True, False])
+def test_uniform_noise(clean, tmp_path, background):
+    ratio, method = estimate(tmp_path, Scan(clean), 20, background=background)
+    assert method == "repeated baselines" and np.median(np.abs(ratio - 1)) < 0.05
+
+
+def test_noise_that_varies_smoothly(clean, tmp_path):
+    x, y, _ = np.indices((30, 30, 14))
+    ratio, _ = estimate(tmp_path, Scan(clean), 15 + 0.5 * x + 4 * np.sin(y / 6))
+    assert np.median(np.abs(ratio - 1)) < 0.05
+
+
+@pytest.mark.parametrize("moves", [[0, 0, 0, 0.8, 0.8, 0.8], [0, 0.2, -0.3, 0.5, 0.1, 0.7]])
+def test_motion_between_baselines(clean, tmp_path, moves):
+    scan = Scan(clean)
+    x, y, z = np.indices((30, 30, 14))
+    scan.data *= (1 + 0.25 * np.sin(x / 1.5) * np.cos(y / 2 + z / 3))[..., None]  # anatomy, so that motion shows
+    for index, move in enumerate(moves):
+        scan.data[..., index] = shift(scan.data[..., index], (move, -move / 2, 0), order=1)
+    assert np.median(estimate(tmp_path, scan, 20)[0]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_single_baseline(clean, tmp_path):
+    ratio, method = estimate(tmp_path, Scan(clean), 20, slice(5, None))
+    assert "b = 1000" in method and np.median(np.abs(ratio - 1)) < 0.05
+
+
+def test_without_repeats_the_residuals_serve(tmp_path):
+    shells = "".join(f" --shell {b},1" for b in range(0, 2400, 200))
+    maps, _ = recover(tmp_path, f"--size 14,14,10 --noise gaussian --tissue 1,1,1 {shells}")
+    assert maps.record["noise"]["method"] == "fit residuals"
+    assert np.median(maps["sigma"]) == pytest.approx(20, rel=0.1)
+
+
+def test_noise_free_input(clean, tmp_path):
+    maps = fit(tmp_path, clean, "--sigma", "auto")
+    assert maps["sigma"].max() == 0 and not maps.record["warnings"]
+    assert all(np.isfinite(maps[name]).all() for name in maps.record["maps"])
+    assert maps.record["flag_counts"]["tensor"]["poor fit"] < 0.05 * maps.record["voxels"]

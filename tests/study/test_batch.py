@@ -1,0 +1,156 @@
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.study.conftest import NAMES, make_study
+from tests.support import COMMAND, Maps, assert_refused, assert_same_maps, fit, run, wait_for
+
+
+def summary(output):
+    with (output / "summary.tsv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def batch(*arguments, status=0):
+    return json.loads(run("batch", *arguments, "--json", status=status).stdout)
+
+
+def assert_same_study(output, serial):
+    for path in serial.glob("*/*.nii.gz"):
+        assert (output / path.relative_to(serial)).read_bytes() == path.read_bytes(), path
+    assert summary(output) == summary(serial) and len(summary(output)) == len(NAMES)
+    assert not list(output.glob("*/.fit.json*"))
+
+
+def started(*arguments):
+    return subprocess.Popen([*COMMAND, "batch", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+
+
+def midway(output):
+    wait_for(lambda: list(output.glob("*/fit.json")) and list(output.glob("*/.fit.json.partial")))
+
+
+def test_a_batch_gives_the_maps_of_fit(study, serial, tmp_path):
+    maps, row = fit(tmp_path, study / "s03" / "dwi.nii.gz"), summary(serial)[4]
+    assert_same_maps(Maps(serial / "s03"), maps)
+    inside = maps["mask"] > 0
+    assert (row["subject"], row["status"]) == ("s03", "done") and row["shells"].startswith(
+        "0 baseline x 6, 1000 linear"
+    )
+    assert float(row["kappa"]) == pytest.approx(np.median(maps["kappa"][inside]), rel=1e-5)
+    assert float(row["tensor_share_poor_fit"]) == pytest.approx(np.mean(maps["tensor_flags"][inside] & 8 > 0), abs=1e-5)
+
+
+def test_a_broken_subject_stops_no_other_and_a_rerun_resumes(small, tmp_path):
+    root, output = make_study(tmp_path / "study", small, ("s01", "s 02 [é]", "=1+1", "cut")), tmp_path / "out"
+    image = root / "cut" / "dwi.nii.gz"
+    whole = image.read_bytes()
+    image.write_bytes(whole[:-5000])
+    assert_refused(run("batch", root, "-o", output, "--jobs", 2, status=1), "cut: ", "truncated")
+    assert [row["status"] for row in summary(output)] == ["done", "failed", "done", "done"]
+    times = {path: path.stat().st_mtime_ns for path in output.glob("*/*.nii.gz")}
+
+    image.write_bytes(whole)
+    assert batch(root, "-o", output, "--jobs", 2)["fitted"] == ["cut"]
+    assert {path: path.stat().st_mtime_ns for path in times} == times
+    assert [row["status"] for row in summary(output)] == ["done"] * 4
+    assert not any(cell.startswith("=") for row in summary(output) for cell in row.values())
+
+
+def test_only_what_changed_is_redone(study, serial, tmp_path):
+    root, output = shutil.copytree(study, tmp_path / "moved"), shutil.copytree(serial, tmp_path / "out")
+    assert batch(root, "-o", output)["fitted"] == []
+    table, status = root / "s01" / "dwi.bval", (root / "s01" / "dwi.bval").stat()
+    table.write_text(table.read_text().replace("6000", "6100"))
+    os.utime(table, ns=(status.st_atime_ns, status.st_mtime_ns))
+    (output / "s03" / "kappa.nii.gz").unlink()
+    shutil.copy(output / "s04" / "mask.nii.gz", root / "s04")
+    assert batch(root, "-o", output)["fitted"] == ["s01", "s03", "s04"]
+    assert batch(root, "-o", output, "--model", "axial", "--participant_label", "s01")["fitted"] == ["s01"]
+    assert [row["status"] for row in summary(output)] == ["outdated"] * 3 + ["done"] + ["outdated"] * 2
+
+
+def test_awkward_names_stay_text(tmp_path):
+    names = ("+1", "-2", "@x", '"quoted', " =x", "tab\there", "line\nbreak", "sep\u2028arator", os.fsdecode(b"caf\xe9"))
+    for name in names:
+        (tmp_path / "study" / name).mkdir(parents=True)
+        (tmp_path / "study" / name / "dwi.bval").touch()
+    assert len(batch(tmp_path / "study", "-o", tmp_path / "out", "--report", status=1)["failed"]) == len(names)
+    rows = summary(tmp_path / "out")
+    assert len(rows) == len(names) == len((tmp_path / "out" / "summary.tsv").read_text().splitlines()) - 1
+    assert all(row["status"] == "failed" and cell.lstrip()[0] not in '=+-@"' for row in rows for cell in row.values())
+
+
+@pytest.mark.parametrize("parts", [("1/2", "2/2"), ("0/2", "1/2")])
+def test_shards_at_the_same_time(study, serial, tmp_path, parts):
+    shards = [started(study, "-o", tmp_path, "--shard", part) for part in parts]
+    assert [shard.communicate(timeout=120)[1].count(b": done") for shard in shards] == [3, 3]
+    assert_same_study(tmp_path, serial)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_killed_run_resumes(study, serial, tmp_path, number):
+    with started(study, "-o", tmp_path) as process:
+        midway(tmp_path)
+        process.send_signal(number)
+        assert b"Traceback" not in process.communicate(timeout=60)[1]
+    assert "pending" in [row["status"] for row in summary(tmp_path)]
+    assert batch(study, "-o", tmp_path, "--jobs", 2)["skipped"]
+    assert_same_study(tmp_path, serial)
+
+
+def test_a_dead_worker_is_replaced(study, serial, tmp_path):
+    with started(study, "-o", tmp_path, "--jobs", "2") as process:
+        midway(tmp_path)
+        for child in psutil.Process(process.pid).children():
+            if "spawn_main" in " ".join(child.cmdline()):
+                child.kill()
+        assert process.wait(120) == 0
+    assert_same_study(tmp_path, serial)
+
+
+def test_dask_with_a_worker_killed_midway(study, serial, tmp_path):
+    def dask(*arguments):
+        command = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", address_file, "--host", "127.0.0.1"]
+        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd=tmp_path)
+
+    from distributed import Client
+
+    address_file, output = tmp_path / "scheduler.json", tmp_path / "out"
+    processes = [dask("scheduler", "--port", "0"), *(dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2))]
+    try:
+        with Client(scheduler_file=str(address_file), timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+            address = client.scheduler.address
+        with started(study, "-o", output, "--scheduler", address) as process:
+            midway(output)
+            processes[1].kill()
+            assert process.wait(120) == 0, process.stderr.read()
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert_same_study(output, serial)
+
+
+def test_without_dask_the_message_says_how_to_get_it(study, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert_refused(run("batch", study, "-o", tmp_path, "--scheduler", "unused", status=1), "pip install '.[cluster]'")
+
+
+def test_refusals(study, tmp_path):
+    assert_refused(run("batch", study, "-o", study, status=1), "study itself")
+    assert_refused(run("batch", study / "s01", "-o", tmp_path, status=1), "no subject folders")
+    assert_refused(run("batch", study, "-o", tmp_path, "--participant-label", "s09", status=1), "s09")
+    (tmp_path / "summary.tsv").write_text("mine")
+    assert_refused(run("batch", study, "-o", tmp_path, status=1), "summary.tsv", "did not write it")
+    assert os.listdir(tmp_path) == ["summary.tsv"]
