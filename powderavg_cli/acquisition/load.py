@@ -123,8 +123,8 @@ def _shapes(table: Table, weighted: Array, name: str, messages: Messages) -> Arr
         return weighted * SHAPE_WORDS[(word or "linear").lower()]
     b_delta = np.where(weighted, table.b_delta.values[:, 0], 0)
     outside = ~((b_delta >= -0.501) & (b_delta <= 1.001))
-    outside = outside.reshape(len(table.b_delta.values), -1).any(axis=1)  # one value may serve all volumes
-    table.b_delta.refuse(outside, "bDelta must lie between -0.5 and 1")
+    by_row = outside.reshape(len(table.b_delta.values), -1).any(axis=1)  # one value may serve all volumes
+    table.b_delta.refuse(by_row, "bDelta must lie between -0.5 and 1")
     if (np.abs(b_delta - 0.5) < 1e-6).any():
         messages.warn(f"{table.b_delta.path}: bDelta = +0.5 is taken as a prolate shape; planar encoding is -0.5")
     return np.clip(b_delta, -0.5, 1)

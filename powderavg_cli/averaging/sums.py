@@ -7,7 +7,7 @@ import numpy as np
 from powderavg_cli.acquisition.weights import WeightedShell
 from powderavg_cli.arrays import Array
 
-_STRETCH = 32768  # voxels handled at once, so that the scratch arrays stay in the cache
+_STRETCH = 24576  # voxels handled at once, so that the scratch arrays stay in the cache
 _LEAST_WEIGHT = 1e-3  # a voxel with less of a shell left has lost it
 
 
@@ -51,11 +51,11 @@ class ShellSums:
         self._weight[key] = self._weight[key] + weight * present
         for start in range(0, self._voxels, _STRETCH):
             values, sums = volume[start : start + _STRETCH].astype(float), self._sums[key][:, start : start + _STRETCH]
+            weighted = values * weight
+            sums[0] += weighted
             if len(sums) > 1:
-                sums[1] += weight * values * values
-                sums[2] += weight * np.sqrt(np.abs(values))
-            values *= weight
-            sums[0] += values
+                sums[1] += np.multiply(weighted, values, out=weighted)
+                sums[2] += np.multiply(np.sqrt(np.abs(values, out=values), out=values), weight, out=values)
 
     @property
     def negative_share(self) -> float:

@@ -16,7 +16,7 @@ from powderavg_cli.models.single import TensorFitter
 from powderavg_cli.models.solver import Data
 from powderavg_cli.options import ModelOptions
 
-BLOCK_VALUES = 200_000
+BLOCK_VALUES = 250_000
 """Shells times voxels in a block. Large blocks spread the cost of the last, slow voxels; memory sets the limit."""
 
 _SAMPLE = 2000

@@ -57,8 +57,12 @@ class TensorFitter:
         doubtful = np.flatnonzero((best.parameters[0] > _DOUBTFUL) | ~best.converged)
         if len(doubtful):
             part, rest = best.take(doubtful), data.take(doubtful)
-            for mode, starts in self._axisymmetric_starts.items():
-                part.improve(self._positive(rest, np.vstack([starts.best(rest), np.full(len(doubtful), mode)])))
+            starts = [
+                np.vstack([s.best(rest), np.full(len(doubtful), m)]) for m, s in self._axisymmetric_starts.items()
+            ]
+            both = self._positive(data.take(np.tile(doubtful, 2)), np.hstack(starts))
+            for half in np.arange(2 * len(doubtful)).reshape(2, -1):
+                part.improve(both.take(half))
             best.put(doubtful, part)
         return self._capped(best, data, (0, 1, 2))
 

@@ -16,6 +16,7 @@ from powderavg_cli.arrays import Array
 _FLOOR = np.sqrt(np.pi / 2)  # mean M of pure noise; all levels here are in units of sigma
 _TOP = 2000.0  # above this mean the bias is negligible
 _ROWS, _COLUMNS = 200, 160
+_BATCH = 16384  # voxels whose scratch arrays stay in the cache
 _WIDEST = 8.0  # the largest tabulated ratio of SD to mean over directions
 _DISTINCT = 0.01  # families whose mean sqrt(M) differ by less cannot be told apart in a shell
 _TRUST = ((1.55, 2.4), (0.63, 1.0))
@@ -30,16 +31,16 @@ def correct_floor(means: Array, sigma: Array) -> Array:
 
     A voxel far above the floor, or without a noise level, keeps its mean.
     """
-    from scipy.ndimage import map_coordinates
-
-    result, affected = means[0].copy(), (sigma > 0) & (means[0] < _TOP * sigma)
-    (mean, mean_square, mean_root), unit = means[:, affected], sigma[affected]
-    level = np.maximum(mean / unit, _FLOOR)
-    variation = np.sqrt(np.maximum(mean_square - mean**2, 0)) / unit / level
-    position = np.stack([_row(level), np.arcsinh(4 * variation) / np.arcsinh(4 * _WIDEST) * (_COLUMNS - 1)])
-    fraction, root, slope = (map_coordinates(table, position, order=1, mode="nearest") for table in _tables())
-    corrected = level * fraction + slope * (mean_root / np.sqrt(unit) - root * np.sqrt(level))
-    result[affected] = np.where(level > _FLOOR, np.maximum(corrected, 0), 0) * unit
+    result = np.where((sigma > 0) & (means[0] <= _FLOOR * sigma), 0, means[0])
+    affected = np.flatnonzero((means[0] > _FLOOR * sigma) & (means[0] < _TOP * sigma))
+    for voxels in np.array_split(affected, len(affected) // _BATCH + 1):
+        (mean, mean_square, mean_root), unit = means.take(voxels, axis=1), sigma[voxels]
+        level, variation = np.maximum(mean / unit, _FLOOR), np.sqrt(np.maximum(mean_square / mean**2 - 1, 0))
+        column = np.arcsinh(4 * np.minimum(variation, _WIDEST)) / np.arcsinh(4 * _WIDEST) * (_COLUMNS - 1)
+        fraction, root, slope = _interpolated(_row(level), column)
+        result[voxels] = (
+            np.maximum(level * fraction + slope * (mean_root / np.sqrt(unit) - root * np.sqrt(level)), 0) * unit
+        )
     return result
 
 
@@ -59,13 +60,22 @@ def _row(level: Array) -> Array:
     return np.arcsinh(np.sqrt(level - _FLOOR)) / np.arcsinh(np.sqrt(_TOP)) * (_ROWS - 1)
 
 
+def _interpolated(row: Array, column: Array) -> Array:
+    """All three tables at once, bilinearly; scipy.ndimage would locate each point three times."""
+    i, j = np.minimum(row.astype(np.intp), _ROWS - 2), np.minimum(column.astype(np.intp), _COLUMNS - 2)
+    corner, down, across = i * _COLUMNS + j, row - i, column - j
+    low, right, high, far = (_tables().take(corner + step, axis=1) for step in (0, 1, _COLUMNS, _COLUMNS + 1))
+    low += across * (right - low)
+    return low + down * (high + across * (far - high) - low)
+
+
 def _variations() -> Array:
     """The ratio of SD to mean of the magnitudes in each column."""
     return np.sinh(np.linspace(0, np.arcsinh(4 * _WIDEST), _COLUMNS)) / 4
 
 
 @cache
-def _tables() -> tuple[Array, Array, Array]:
+def _tables() -> Array:
     """The fibre's true mean and mean sqrt(M), relative to mean M and its root, and the slope towards the disc."""
     levels = _FLOOR + np.sinh(np.linspace(0, np.arcsinh(np.sqrt(_TOP)), _ROWS))[:, None] ** 2
     nodes, weights = np.polynomial.legendre.leggauss(64)
@@ -77,7 +87,8 @@ def _tables() -> tuple[Array, Array, Array]:
     gap = (disc_root - fibre_root) * np.sqrt(levels)
     power = np.maximum(levels**2 * (1 + _variations() ** 2) - 2, 0)
     trust = np.interp(np.sqrt(np.maximum(power / ((fibre * levels) ** 2 + 1e-12) - 1, 0)), *_TRUST)
-    return fibre, fibre_root, trust * (disc - fibre) * levels * gap / (gap**2 + _DISTINCT**2)
+    slope = trust * (disc - fibre) * levels * gap / (gap**2 + _DISTINCT**2)
+    return np.stack([fibre, fibre_root, slope]).reshape(3, -1)
 
 
 def _family(profiles: Array, weights: Array) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ def test_every_moment_tends_to_its_definition(tmp_path):
     for name in ("md", "viso", "vaniso", "mki", "mka", "skewiso", "covariance", "skewaniso"):
         expected = truth[f"moments_{name}"]
         share = 0.15 if name in ("skewiso", "covariance", "skewaniso") else 0.005
-        assert fit[f"moments_{name}"] == pytest.approx(expected, abs=share * np.abs(expected).max()), name
+        assert fit[f"moments_{name}"] == pytest.approx(expected, abs=share * float(np.abs(expected).max())), name
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,21 @@
+"""Usage: python -m benchmarks [NAME...]. Prints Markdown tables."""
+
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+NAMES = ("whole_brain", "scaling", "models", "series", "study", "accuracy", "error_bars")
+
+if __name__ == "__main__":
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the rates on one core; whole processes get their own default
+    from benchmarks.measure import hardware
+
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+    print(hardware())
+    with TemporaryDirectory() as folder:
+        for name in sys.argv[1:] or NAMES:
+            print(f"\n## {name}", flush=True)
+            import_module(f"benchmarks.{name}").main(Path(folder))

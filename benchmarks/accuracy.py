@@ -1,0 +1,94 @@
+"""Bias and RMSE on phantoms with Rician noise, beside the literal estimators, the peers and the Cramér-Rao bound."""
+
+from collections.abc import Callable, Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.measure import cost, fit_command, inside, phantom, print_table
+from powderavg_cli.arrays import Array
+
+_SIZE = "--size 16,16,12"
+_SNRS, _FIBRES = (20, 50, 100), ("single", "crossing", "dispersed")
+_MIXTURES = {
+    "one tensor (2, 0.3, 0.3)": "2,0.3,0.3",
+    "that with 20% free water": "0.8*2,0.3,0.3+0.2*3,3,3",
+    "stick and tensor, half each": "0.5*2.2,0,0+0.5*1.7,0.7,0.7",
+    "isotropic 0.4 and 1.6, half each": "0.5*0.4,0.4,0.4+0.5*1.6,1.6,1.6",
+}
+
+
+def main(folder: Path) -> None:
+    print("\nEach cell is bias / RMSE.")
+    print("\nkappa of (1.8, 0.6, 0), `high-b` protocol, in % of the truth:")
+    print_table(("SNR", "Fibres", "`kappa --sigma auto`", "`kappa`", "literal 1 / (b S)", "Bound"), _kappa(folder))
+    estimators = ("`tensor --sigma auto`", "`tensor`", "`cumulant`", "DIPY MSDKI", "Bound")
+    for quantity, rows in zip(("MD", "uFA"), zip(*_tensor(folder))):
+        print(f"\n{quantity} of (1.8, 0.6, 0.2), `multi-shell` protocol, in % of the truth:")
+        print_table(("SNR", "Fibres", *estimators), rows)
+    print("\nMixtures of crossing fibres, `three-shape` protocol, SNR 50, with `--sigma auto`, in the map's unit:")
+    print_table(("Tissue", "Map", "Truth", "`tensor`", "`moments`", "DIPY QTI", "`tensor` flagged"), _mixtures(folder))
+
+
+def _kappa(folder: Path) -> Iterator[tuple[object, ...]]:
+    for snr, fibres in product(_SNRS, _FIBRES):
+        image = phantom(folder, f"{_SIZE} --protocol high-b --tissue 1.8,0.6,0 --snr {snr} --fibres {fibres}")
+        corrected, plain = _fit(image, "--sigma auto", "kappa"), _fit(image, "", "kappa", "kappa_apparent")
+        cells = (_relative(values, inside(image, "truth/kappa")) for values in (*corrected, *plain))
+        yield snr, fibres, *cells, _bound(image, snr, [1.8, 0.6], lambda values: 2 * np.sqrt(values[0] * values[1]))
+
+
+def _tensor(folder: Path) -> Iterator[list[tuple[object, ...]]]:
+    definitions = {"md": np.mean, "ufa": lambda values: np.sqrt(1.5 * values.var() / np.mean(values**2))}
+    for snr, fibres in product(_SNRS, _FIBRES):
+        image = phantom(folder, f"{_SIZE} --protocol multi-shell --tissue 1.8,0.6,0.2 --snr {snr} --fibres {fibres}")
+        corrected = _fit(image, "--sigma auto", "tensor_md", "tensor_ufa")
+        plain = _fit(image, "", "tensor_md", "tensor_ufa", "cumulant_md", "cumulant_ufa")
+        peer = peers.msdki(image, inside(image, "dwi"), highest_b=3000, ufa=True) if peers.HAS_DIPY else {}
+        rows = []
+        for index, (name, definition) in enumerate(definitions.items()):
+            estimates = (corrected[index], plain[index], plain[index + 2], peer.get(name))
+            cells = [_relative(values, inside(image, f"truth/tensor_{name}")) for values in estimates]
+            rows.append((snr, fibres, *cells, _bound(image, snr, [1.8, 0.6, 0.2], definition)))
+        yield rows
+
+
+def _mixtures(folder: Path) -> Iterator[tuple[object, ...]]:
+    for label, tissue in _MIXTURES.items():
+        image = phantom(folder, f"{_SIZE} --protocol three-shape --tissue {tissue} --fibres crossing")
+        (flags,) = _fit(image, "--sigma auto --model tensor,moments", "tensor_flags")
+        peer = peers.qti(image, inside(image, "dwi")) if peers.HAS_DIPY else {}
+        for name, title in ("md", "MD"), ("ufa", "uFA"):
+            truth = inside(image, f"truth/moments_{name}")
+            estimates = (inside(image, f"fit/tensor_{name}"), inside(image, f"fit/moments_{name}"), peer.get(name))
+            cells = ("missing" if values is None else _errors(values - truth, 3) for values in estimates)
+            yield label, title, f"{truth.mean():.2f}", *cells, f"{np.mean(flags.astype(int) & 8 > 0):.0%}"
+
+
+def _fit(image: Path, options: str, *names: str) -> list[Array]:
+    cost(fit_command(image, f"--mask {image.with_name('dwi_mask.nii.gz')} {options}"))
+    return [inside(image, f"fit/{name}") for name in names]
+
+
+def _relative(values: Array | None, truth: Array) -> str:
+    return "missing" if values is None else _errors(100 * (values / truth - 1), 1)
+
+
+def _errors(errors: Array, digits: int) -> str:
+    return f"{errors.mean():+.{digits}f} / {np.sqrt(np.mean(errors**2)):.{digits}f}"
+
+
+def _bound(image: Path, snr: float, eigenvalues: list[float], definition: Callable[[Array], float]) -> str:
+    """The Cramér-Rao bound of the shell averages under Gaussian noise, with S0 and these eigenvalues free."""
+    b, counts = np.unique(peers.table(image)[0] / 1000, return_counts=True)
+
+    def outputs(point: Array) -> Array:
+        values = np.append(point[1:], 0)[:3]
+        return np.append(point[0] * peers.linear_signal(values, b) * np.sqrt(counts) * snr, np.log(definition(values)))
+
+    point = np.array([1, *eigenvalues])
+    slopes = np.array([outputs(point + step) - outputs(point - step) for step in 1e-5 * np.eye(len(point))]) / 2e-5
+    jacobian, gradient = slopes[:, :-1], slopes[:, -1]
+    return f"{100 * np.sqrt(gradient @ np.linalg.solve(jacobian @ jacobian.T, gradient)):.2f}"

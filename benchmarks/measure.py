@@ -1,0 +1,96 @@
+"""Timing of whole processes and of calls, phantoms to time them on, and tables."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+import nibabel as nib
+import numpy as np
+
+from powderavg_cli.arrays import Array
+from powderavg_cli.limits import cores
+
+POWDERAVG = str(Path(sys.executable).with_name("powderavg"))
+WHOLE_BRAIN = "--size 96,96,60 --dtype int16 --snr 50"
+Command = Sequence[str | Path]
+
+# A small parent of its own, since a forked child's peak memory starts at its parent's size.
+_PROBE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+done = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+seconds = time.perf_counter() - start
+if done.returncode:
+    sys.exit(done.stderr.decode())
+print(seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    mebibytes: float
+
+
+def side_by_side(commands: dict[str, Command], rounds: int = 5) -> dict[str, Cost]:
+    """The median time and the peak memory. The commands take turns, so that a busy spell hits all alike."""
+    runs = [{name: cost(command) for name, command in commands.items()} for _ in range(rounds)]
+    return {
+        name: Cost(median(run[name].seconds for run in runs), max(run[name].mebibytes for run in runs))
+        for name in commands
+    }
+
+
+def cost(command: Command) -> Cost:
+    environment = {name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"}
+    output = subprocess.check_output([sys.executable, "-S", "-c", _PROBE, *command], env=environment)
+    return Cost(*map(float, output.split()))
+
+
+def seconds_of(calls: dict[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+    """The median time of each call. They take turns too."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            call()
+            times[name].append(time.perf_counter() - start)
+    return {name: median(values) for name, values in times.items()}
+
+
+def phantom(folder: Path, options: str) -> Path:
+    """The image of a seeded phantom, made once for each set of options."""
+    folder /= re.sub(r"\W+", "-", options)[:80] + f"{hash(options):x}"
+    if not folder.exists():
+        subprocess.run([POWDERAVG, "simulate", "-q", "-o", folder, *options.split()], check=True, capture_output=True)
+    return folder / "dwi.nii.gz"
+
+
+def fit_command(image: Path, options: str = "") -> Command:
+    return [POWDERAVG, "fit", image, "--force", "-o", image.with_name("fit"), *options.split()]
+
+
+def inside(image: Path, name: str) -> Array:
+    """The values within a phantom's mask of an image beside or below its own, such as "truth/kappa"."""
+    mask = np.asarray(nib.load(image.with_name("dwi_mask.nii.gz")).dataobj) > 0
+    return np.asarray(nib.load(image.parent / f"{name}.nii.gz").dataobj)[mask].astype(float)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = model[1] if model else platform.processor()
+    return f"{processor}, {cores()} cores; Python {platform.python_version()}, NumPy {np.__version__}"

@@ -1,0 +1,43 @@
+"""Each model by itself on one core, from shell averages in memory, beside DIPY's QTI fit."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from benchmarks import peers
+from benchmarks.measure import cost, fit_command, inside, phantom, print_table, seconds_of
+from powderavg_cli.fitting import usable_models
+from powderavg_cli.folder import read_record
+from powderavg_cli.models.runner import Measurements, fit_models
+from powderavg_cli.options import ModelOptions
+from powderavg_cli.shell import Shell
+
+_TISSUES = "--tissue stick,ribbon,disc,prolate,triaxial,water,sticktensor,partial-water"
+_FEW = 10  # the slow fits get one voxel in so many
+
+
+def main(folder: Path) -> None:
+    protocols = ("three-shape", "rich")
+    rates = [
+        _rates(phantom(folder, f"--size 48,48,40 --protocol {name} {_TISSUES}"), name != "rich") for name in protocols
+    ]
+    names = dict.fromkeys(name for column in rates[::-1] for name in column)
+    header = ("Voxels/s, one core", *(f"`{name}` protocol" for name in protocols))
+    print_table(header, ((name, *(column.get(name, "") for column in rates)) for name in names))
+
+
+def _rates(image: Path, with_peer: bool) -> dict[str, str]:
+    cost(fit_command(image, f"--model cumulant --mask {image.with_name('dwi_mask.nii.gz')}"))
+    shells = [Shell.from_record(shell) for shell in read_record(image.with_name("fit"))["shells"]]
+    signal, sigma = inside(image, "fit/powder").T.copy(), inside(image, "fit/sigma")
+    calls: dict[str, Callable[[], object]] = {}
+    voxels = {}
+    for model in usable_models("", shells, ModelOptions(("all",)))[0]:
+        step = _FEW if model.name == "sticktensor" else 1
+        calls[f"`{model.name}`"] = partial(fit_models, [model], Measurements(signal[:, ::step].copy(), sigma[::step]))
+        voxels[f"`{model.name}`"] = len(sigma[::step])
+    peer = "DIPY QTI, weighted"
+    if with_peer and peers.HAS_DIPY:
+        calls[peer], voxels[peer] = partial(peers.qti, image, inside(image, "dwi")[::_FEW]), len(sigma[::_FEW])
+    rates = {name: f"{round(voxels[name] / seconds, -2):,.0f}" for name, seconds in seconds_of(calls).items()}
+    return rates | ({peer: "missing"} if with_peer and not peers.HAS_DIPY else {})
