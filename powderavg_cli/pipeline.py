@@ -1,14 +1,14 @@
-"""One scan from files to files: the only place that knows the order of the steps.
-
-The models, and with them SciPy, are imported only by the functions that need them, which keeps `average` quick.
-"""
+"""One scan from files to files: the only place that knows the order of the steps."""
 
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 
 import numpy as np
 
+from powderavg_cli import fitting
 from powderavg_cli.acquisition.sidecars import stem
 from powderavg_cli.arrays import Array
 from powderavg_cli.averaging.advice import advise, near_floor
@@ -38,12 +38,11 @@ def fit(
     extra: Record | None = None,
 ) -> tuple[list[Path], Record]:
     """Returns the paths written and the content of fit.json, to which `extra` is added."""
-    from powderavg_cli import fitting
-
     with open_scan(names, options.tables, options.average.weights, messages) as scan:
         models, _ = fitting.usable_models(scan.name, scan.shells, options.models)
         inputs = scan.files + option_files(options.average)
         with folder.claim([model.name for model in models], inputs, force) as output:
+            Thread(target=import_module, args=["scipy.special"]).start()  # slow to load, and not needed until the fit
             powder = _powder_signal(scan, options.average, messages)
             mask = _mask(powder, options.average)
             if not mask.any():

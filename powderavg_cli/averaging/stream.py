@@ -13,6 +13,7 @@ from powderavg_cli.errors import InputError
 from powderavg_cli.images.reader import Image, read_ahead
 from powderavg_cli.limits import require_memory
 from powderavg_cli.messages import Messages
+from powderavg_cli.noise.floor import correct_floor
 from powderavg_cli.noise.level import NoiseSampler
 from powderavg_cli.noise.pooling import NoiseMap
 from powderavg_cli.powder import PowderSignal
@@ -56,8 +57,6 @@ def average_volumes(
         if sigma is None:
             row[:] = means[0]
         else:
-            from powderavg_cli.noise.floor import correct_floor
-
             row[:] = correct_floor(means, sigma)
     signal[np.isinf(signal)] = np.nan
     return PowderSignal(

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that help appears at once."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -19,7 +21,7 @@ class _Group(click.Group):
     """Turns every foreseeable failure into a message and an exit status."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # all matrices are small; --threads does the rest
+        _tune_process()
         if threading.current_thread() is threading.main_thread():
             previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
             ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
@@ -36,6 +38,12 @@ class _Group(click.Group):
         except (InputError, OSError, MemoryError) as error:
             click.echo(f"error: {describe(error)}", err=True)
             ctx.exit(1)
+
+
+def _tune_process() -> None:
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # all matrices are small; --threads does the rest
+    sys.setswitchinterval(2e-4)  # the inflating thread needs the interpreter often, and only briefly
+    atexit.register(gc.freeze)  # spares the last collection, a tenth of a second with SciPy loaded
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from powderavg_cli import flags
 from powderavg_cli.arrays import Array
@@ -72,7 +72,7 @@ class Voxels:
         """True where noise cannot explain the misfit. A parameter at a bound gives back a degree of freedom."""
         if self.sigma is None:
             return np.zeros(len(self), bool)
-        free, bound = (chdtri(dof, _POOR_FIT_LEVEL) if dof > 0 else np.inf for dof in (spare, spare + 1))
+        free, bound = (scipy.special.chdtri(dof, _POOR_FIT_LEVEL) if dof > 0 else np.inf for dof in (spare, spare + 1))
         return cost > np.where(at_bound, bound, free) * self.sigma**2
 
     def _once(self, name: str, fit: Callable[[], Solution]) -> Solution:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+import scipy
 
 from powderavg_cli import flags
 from powderavg_cli.arrays import Array
@@ -154,7 +154,7 @@ class Moments(Model):
         _, _, matrix, descent = linearise(widened, point, data)
         gain = dot(solve(matrix, descent), descent) - dot(solve(matrix[:3, :3], descent[:3]), descent[:3])
         chi2 = np.maximum(gain, 0) / sigma**2
-        return np.minimum(-ndtri(chdtrc(len(terms), chi2) / 2), np.sqrt(chi2)) + 0.0
+        return np.minimum(-scipy.special.ndtri(scipy.special.chdtrc(len(terms), chi2) / 2), np.sqrt(chi2)) + 0.0
 
 
 def _several_shapes(protocol: Protocol) -> bool:

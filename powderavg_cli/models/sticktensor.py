@@ -48,12 +48,14 @@ class StickTensor(Model):
     def fit(self, voxels: Voxels) -> Estimate:
         limit, curve = self.options.max_diffusivity, self._curve(charts.by_eigenvalues((0, 1, 2)))
         starts = [*self._algebraic_starts(voxels), *(starts.best(voxels.data) for starts in self._dictionaries)]
-        fits = [minimise(curve, voxels.data, start, [0] * 5, [1, *[limit] * 4], iterations=200) for start in starts]
-        for fit in fits:
-            fit.parameters[2:] = -np.sort(-fit.parameters[2:], axis=0)
+        bounds = [0] * 5, [1, *[limit] * 4]
+        fits = [minimise(curve, voxels.data, start, *bounds, iterations=50, tolerance=1e-3) for start in starts]
         best = fits[0].take(np.arange(len(voxels)))
         for fit in fits[1:]:
             best.improve(fit)
+        best = minimise(curve, voxels.data, best.parameters, *bounds, iterations=200)  # only the best is polished
+        for fit in (best, *fits):
+            fit.parameters[2:] = -np.sort(-fit.parameters[2:], axis=0)
 
         (fraction, da), eigenvalues = best.parameters[:2], best.parameters[2:]
         rivals = [

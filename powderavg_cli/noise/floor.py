@@ -9,7 +9,7 @@ sqrt(M) then says where between the two the voxel lies.
 from functools import cache
 
 import numpy as np
-from scipy.special import gamma, hyp1f1
+import scipy
 
 from powderavg_cli.arrays import Array
 
@@ -113,5 +113,5 @@ def _family(profiles: Array, weights: Array) -> tuple[Array, Array]:
 def _rician_moment(signal: Array, power: float) -> Array:
     """The mean of M^power. Its power-th root is nearly linear in the signal, and so interpolates well."""
     grid = np.sinh(np.linspace(0, np.arcsinh(signal.max()), 4000))
-    exact = 2 ** (power / 2) * gamma(1 + power / 2) * hyp1f1(-power / 2, 1, -(grid**2) / 2)
+    exact = 2 ** (power / 2) * scipy.special.gamma(1 + power / 2) * scipy.special.hyp1f1(-power / 2, 1, -(grid**2) / 2)
     return np.interp(signal, grid, exact ** (1 / power)) ** power

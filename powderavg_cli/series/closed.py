@@ -1,7 +1,7 @@
 """Closed forms (5) to (7), as ln S. All arguments broadcast."""
 
 import numpy as np
-from scipy.special import dawsn, erf
+import scipy
 
 from powderavg_cli.arrays import Array
 
@@ -22,4 +22,7 @@ def axisymmetric_pair(a: Array, c: Array, d: Array, f: Array) -> Array:
     # For x < 0, Phi holds a factor exp(-x). Cancelling it in the algebra keeps the digits when x is large.
     exponent = np.where(x >= 0, c * d + f * (a + c), a * d + 2 * c * f)
     root = np.sqrt(np.maximum(np.abs(x), 1e-300))
-    return np.log(np.where(x > 0, np.sqrt(np.pi) / 2 * erf(root), dawsn(root)) / root) - exponent
+    return (
+        np.log(np.where(x > 0, np.sqrt(np.pi) / 2 * scipy.special.erf(root), scipy.special.dawsn(root)) / root)
+        - exponent
+    )

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
-from scipy.special import gammaln, i0e
+import scipy
 
 from powderavg_cli.arrays import Array
 
@@ -26,7 +26,7 @@ def axisymmetric_integral(p: Array, q: Array) -> Array:
         nodes, weights = _gauss(2 * count)
         end2 = reach[rows] / np.maximum(q[rows], 1e-300)
         t2 = nodes[count:, None] ** 2 * end2  # the integrand is even, so half of the rule suffices
-        integrand = np.exp(-q[rows] * t2) * i0e(p[rows] / 2 * (1 - t2))
+        integrand = np.exp(-q[rows] * t2) * scipy.special.i0e(p[rows] / 2 * (1 - t2))
         result[rows] = np.log(np.sqrt(end2) * (weights[count:, None] * integrand).sum(axis=0))
     return result
 
@@ -59,7 +59,7 @@ def double_integral(ab: Array, bc: Array, de: Array, ef: Array) -> Array:
         u = y * (gap * cos2[:, None] + low)
         w = np.sqrt((gap * (x - cos2[:, None]) + u) ** 2 + 4 * gap**2 * x * cos2[:, None] * cos2)
         exponent = upper * u + 2 * lower * gap * (gap + low) * cos2[:, None] * y / np.maximum(u + gap + w, 1e-300)
-        integrand = np.exp(-exponent) * i0e(lower * w / 2)
+        integrand = np.exp(-exponent) * scipy.special.i0e(lower * w / 2)
         result[rows] = np.log(2 / np.pi * (integrand @ (weights * np.sqrt(sin2))) @ weights)
     return result
 
@@ -98,8 +98,12 @@ def _series_coefficients(top: float) -> Array:
     """The coefficients of (X5), times top^(2j + n), with j down the rows and the paper's l = n along them."""
     count = int(top + 7 * np.sqrt(top) + 12)
     j, n = np.ogrid[:count, :count]
-    rising = gammaln(j + 0.5) - gammaln(0.5) - 2 * (gammaln(j + n + 1.5) - gammaln(1.5))
-    log = gammaln(j + n + 1) - 2 * gammaln(j + 1) + rising + (2 * j + n) * np.log(top)
+    rising = (
+        scipy.special.gammaln(j + 0.5)
+        - scipy.special.gammaln(0.5)
+        - 2 * (scipy.special.gammaln(j + n + 1.5) - scipy.special.gammaln(1.5))
+    )
+    log = scipy.special.gammaln(j + n + 1) - 2 * scipy.special.gammaln(j + 1) + rising + (2 * j + n) * np.log(top)
     return (2 * n + 1) * np.exp(log) * (log > -50)
 
 
