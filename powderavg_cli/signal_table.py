@@ -79,7 +79,7 @@ def _splitter(separator: str) -> Callable[[str], list[str]]:
 def _rows(lines: Iterator[tuple[int, str]], split: Callable[[str], list[str]], header: list[str]) -> Iterator[Row]:
     columns = [[name.lower() for name in header].index(letter) for letter in "abcdef"]
     for index, line in lines:
-        fields = split(re.sub("#.*", "", line) if len(header) == 6 else line)
+        fields = split(re.sub(r"\s#.*", "", line) if len(header) == 6 else line)
         fields += [""] * (len(header) - len(fields)) if len(fields) > max(columns) else []
         if len(fields) < len(header) or any(fields[len(header) :]):
             raise InputError(f"stdin, line {index}: {len(fields)} fields, but the header has {len(header)}")

@@ -50,7 +50,8 @@ def _read(sidecars: Sidecars, count: int | None, table_format: str | None) -> Ta
     require_table(sidecars)
     table = fsl.read(sidecars.bval) if sidecars.bval else read_table(sidecars.table or Path(), table_format)
     if count is not None and len(table.b) != count:
-        raise InputError(f"{table.rows.path}: {len(table.b)} entries, but {sidecars.name} has {count} volumes")
+        title = "".join(f" below the title {text[:30]!r}" for text in table.rows.titles[-1:])
+        raise InputError(f"{table.rows.path}: {len(table.b)} entries{title}, but {sidecars.name} has {count} volumes")
     if sidecars.bvec and table.tensors is not None:
         raise InputError(f"{table.rows.path}: holds whole b-tensors, so --bvec has nothing to set")
     if sidecars.bvec:

@@ -16,6 +16,8 @@ from powderavg_cli.limits import MAX_TABLE_BYTES, MAX_VOLUMES
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
+_ERROR_CELL = r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)"  # a spreadsheet's, which is no comment
+_PLACEHOLDER = re.compile(rf"n/?a|null|none|\W*|{_ERROR_CELL}", re.IGNORECASE)
 _MOST_NUMBERS = 12 * MAX_VOLUMES
 
 
@@ -62,7 +64,7 @@ def decoded(stream: BinaryIO) -> io.TextIOWrapper:
 
 def content_lines(stream: BinaryIO, inline_comments: bool = True) -> Iterator[tuple[int, str]]:
     """Line numbers and lines, without comments and lines that hold nothing."""
-    comment = re.compile(r"[#%].*" if inline_comments else r"^\s*[#%].*")
+    comment = re.compile(("" if inline_comments else r"^\s*") + f"(?!{_ERROR_CELL})[#%].*")
     for index, line in enumerate(decoded(stream), 1):
         line = comment.sub("", line).strip().strip("\ufeff\x1a")
         if line.strip(' \t,;"') and not line.lower().startswith(("sep=", '"sep=')):
@@ -118,7 +120,9 @@ def _is_title(line: str) -> bool:
     """A line that starts with a word, unless it is a row of numbers with a bad first one."""
     tokens = [token for token in re.split(r"[\s,;]+", line) if token.strip('"')]
     numeric = [number(token) is not None for token in tokens]
-    return not numeric[0] and (tokens[0].upper().startswith("VERSION") or 2 * sum(numeric) <= len(tokens))
+    if numeric[0] or (len(tokens) == 1 and _PLACEHOLDER.fullmatch(tokens[0])):
+        return False
+    return tokens[0].upper().startswith("VERSION") or 2 * sum(numeric) <= len(tokens)
 
 
 def _comma_readings(lines: list[tuple[int, str]]) -> list[bool]:
@@ -135,7 +139,7 @@ def _grid(path: Path, lines: list[tuple[int, str]], decimal_comma: bool) -> Arra
     rows: list[list[float | None]] = []
     tokens_seen: set[str] = set()
     for index, line in lines:
-        line = line.strip("[]() ").rstrip(",; \t")
+        line = line.strip("[] ").rstrip(",; \t")
         if decimal_comma:
             line = re.sub(r'",|,"', ";", line)
         tokens = re.split(r"\s*;\s*|\s+" if decimal_comma else r"\s*[,;]\s*|\s+", line, maxsplit=_MOST_NUMBERS)

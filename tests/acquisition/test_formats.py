@@ -36,7 +36,7 @@ TENSOR_TEXT = {
 
 def stejskal_tanner(scan):
     separation, duration = 0.04, 0.01
-    strength = np.sqrt(scan.b * 1e6 / (separation - duration / 3)) / (2.675153e8 * duration)
+    strength = np.sqrt(scan.b * 1e6 / (separation - duration / 3)) / (2.6751525e8 * duration)
     return np.column_stack([scan.axes, strength, np.tile([separation, duration, 0.09], (len(scan.b), 1))])
 
 

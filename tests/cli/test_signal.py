@@ -73,7 +73,9 @@ def test_text_as_people_save_it(content):
     assert float(row["signal"]) == pytest.approx(S) and float(row.get("b") or row["B"]) == 0.2
 
 
-@pytest.mark.parametrize("bad", ["1,2,x,4,5,6", "1,2,3,4,5", "1,2,3,4,5,6,7", "1,2,3,4,5,inf", "1,,3,4,5,6"])
+@pytest.mark.parametrize(
+    "bad", ["1,2,x,4,5,6", "1,2,3,4,5", "1,2,3,4,5,6,7", "1,2,3,4,5,inf", "1,,3,4,5,6", "#DIV/0!,2,3,4,5,6"]
+)
 def test_a_bad_row_gives_its_line(bad):
     result = run("signal", "-", stdin=f"a,b,c,d,e,f\n1,2,3,1,0.5,0\n\n{bad}\n", status=1)
     assert_refused(result, "line 4")

@@ -11,7 +11,7 @@ from powderavg_cli.acquisition.text import Rows, read_rows
 from powderavg_cli.errors import InputError
 from powderavg_cli.options import B_UNITS
 
-_GAMMA = 2.675153e8  # of protons in water, rad/(s T)
+_GAMMA = 2.6751525e8  # of protons in water, as Camino has it; rad/(s T)
 _WIDTHS = {"BVECTOR": 4, "0": 4, "STEJSKALTANNER": 7, "1": 7}
 
 
