@@ -2,9 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
-from threading import Thread
 
 import numpy as np
 
@@ -42,8 +40,7 @@ def fit(
         models, _ = fitting.usable_models(scan.name, scan.shells, options.models)
         inputs = scan.files + option_files(options.average)
         with folder.claim([model.name for model in models], inputs, force) as output:
-            Thread(target=import_module, args=["scipy.special"]).start()  # slow to load, and not needed until the fit
-            powder = _powder_signal(scan, options.average, messages)
+            powder = _powder_signal(scan, options.average, threads, messages)
             mask = _mask(powder, options.average)
             if not mask.any():
                 raise InputError(f"{scan.name}: no voxel has a positive signal")
@@ -61,12 +58,18 @@ def fit(
 
 
 def average(
-    names: Sequence[str], target: str, tables: TableOptions, options: AverageOptions, messages: Messages, force: bool
+    names: Sequence[str],
+    target: str,
+    tables: TableOptions,
+    options: AverageOptions,
+    messages: Messages,
+    force: bool,
+    threads: int,
 ) -> tuple[list[Path], list[Shell]]:
     """Writes the powder image and its sidecars, or the image alone to stdout if `target` is "-"."""
 
     def averaged(scan: Scan) -> tuple[PowderSignal, list[str]]:
-        powder = _powder_signal(scan, options, messages)
+        powder = _powder_signal(scan, options, threads, messages)
         carried = list(messages.warnings)  # the advice is left out, as a fit gives its own
         sigma, mask = powder.sigma(), _mask(powder, options)
         advise(powder, None if sigma is None else near_floor(powder, powder.signal[:, mask], sigma[mask]), messages)
@@ -102,13 +105,15 @@ def option_files(options: AverageOptions) -> list[Path]:
     return [file for name in names if name for file in image_files(name)]
 
 
-def _powder_signal(scan: Scan, options: AverageOptions, messages: Messages) -> PowderSignal:
+def _powder_signal(scan: Scan, options: AverageOptions, threads: int, messages: Messages) -> PowderSignal:
     """The mask and the noise map are read first, so that a fault in them shows before the long pass."""
     grid = scan.images[0].grid
     mask = None if options.mask in (None, "none") else read_mask(str(options.mask), grid)
     if scan.acquisition:
         noise = _given_noise(options, grid, mask)
-        powder = average_volumes(scan.images, scan.acquisition, scan.weighted, noise, bool(options.sigma), messages)
+        powder = average_volumes(
+            scan.images, scan.acquisition, scan.weighted, noise, bool(options.sigma), threads, messages
+        )
     else:
         powder = read_powder(scan.images[0], messages)
         if options.sigma and not powder.corrected:

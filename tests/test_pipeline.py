@@ -124,6 +124,15 @@ def test_the_default_mask_drops_only_the_background(small, small_maps):
     assert np.array_equal(small_maps["mask"], load(small.with_name("dwi_mask.nii.gz")))
 
 
+def test_the_default_mask_holds_without_a_noise_level(tmp_path):
+    image = simulate(
+        tmp_path, "--size 10,10,6 --tissue 1,1,1" + "".join(f" --shell {b},1" for b in range(0, 4000, 150))
+    )
+    maps = fit(tmp_path / "fit", image, "--model", "cumulant")
+    assert maps.record["noise"]["method"] == "fit residuals"
+    assert np.mean(maps["mask"] != load(tmp_path / "dwi_mask.nii.gz")) < 0.02
+
+
 def test_stdout_lists_the_files_and_stderr_sums_up(small, tmp_path):
     result = run("fit", small, "-o", tmp_path)
     assert sorted(result.stdout.split()) == sorted(map(str, tmp_path.iterdir()))

@@ -107,10 +107,10 @@ def _from_axes(table: Table, unit: float, sidecars: Sidecars, messages: Messages
         text = (
             f"{sidecars.name}: left out volume {volumes} (counting from 1): b > 0 with a zero vector is a trace image"
         )
-        if directed.any():
+        if directed.any() and trace.sum() == len(np.unique(b[trace])):  # a scanner makes one for each b
             messages.note(text)
         else:
-            messages.warn(f"{text}. If this series is spherical encoding, pass --bdelta spherical")
+            messages.warn(f"{text}. If these are spherical encoding, say so with --bdelta")
     if (np.abs(lengths[directed] - 1) > 0.05).any():
         messages.warn(f"{table.vectors.path}: some vectors are not of unit length; b is not scaled by it")
     return axisymmetric_tensors(b, b_delta, axes), np.ones(len(b), bool), ~trace

@@ -71,7 +71,7 @@ def find_sidecars(names: Sequence[str], options: TableOptions, images: bool = Tr
 def require_table(sidecars: Sidecars) -> None:
     if sidecars.bval or sidecars.table:
         return
-    if sidecars.name == STDIN:
+    if sidecars.name == "stdin":
         raise InputError("stdin: not a powder image, so it needs a table; pass --bval and --bvec, or --table")
     path = Path(sidecars.name)
     nearby = sorted(name for name in _listing(path.parent) if "bval" in name.lower())
@@ -86,7 +86,7 @@ def _overridden(
         table, bval = (name, None) if form or format_by_name(Path(name)) else (None, name)
     if table and bval:
         raise InputError(f"{name}: both --table and --bval give its b-values; pass one of them")
-    found = Sidecars(name) if name == STDIN else _beside(Path(name), fsl_first=bool(bval or bvec), form=form)
+    found = Sidecars("stdin") if name == STDIN else _beside(Path(name), fsl_first=bool(bval or bvec), form=form)
     if table:
         found = replace(found, table=Path(table), bval=None, bvec=None)
     if bval:

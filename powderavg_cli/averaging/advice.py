@@ -6,7 +6,10 @@ from powderavg_cli.arrays import Array
 from powderavg_cli.messages import Messages
 from powderavg_cli.powder import PowderSignal
 
-_BIASED = 5.0  # sigma; a fibre's average at this height is up to 20% too high
+_BIASED = ((0, 5000), (5.0, 10.0))
+"""The height in sigma below which an average is biased, by b |bDelta|. A fibre sends ever more directions into the
+floor as that grows, however high the rest stand."""
+
 _FAINT = 2.0  # sigma; with no floor left, an average this low is still mostly noise
 _MANY_NEGATIVE = 0.01
 _WORTH_A_WARNING = 0.05  # of the mask
@@ -14,7 +17,8 @@ _WORTH_A_WARNING = 0.05  # of the mask
 
 def near_floor(powder: PowderSignal, signal: Array, sigma: Array) -> Array:
     """For shell averages (K, N) of this powder signal."""
-    return signal < (_BIASED if _has_floor(powder) else _FAINT) * sigma
+    heights = np.interp([[abs(shell.b * shell.b_delta)] for shell in powder.shells], *_BIASED).astype(np.float32)
+    return signal < (heights if _has_floor(powder) else _FAINT) * sigma
 
 
 def advise(powder: PowderSignal, near: Array | None, messages: Messages) -> None:

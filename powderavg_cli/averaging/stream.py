@@ -1,12 +1,13 @@
 """The one pass over a scan's volumes, which yields the shell averages and the noise level."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
 
 from powderavg_cli.acquisition.table import Acquisition
 from powderavg_cli.acquisition.weights import WeightedShell, weighted_shell
+from powderavg_cli.arrays import Array
 from powderavg_cli.averaging.gains import series_gains
 from powderavg_cli.averaging.sums import ShellSums
 from powderavg_cli.errors import InputError
@@ -26,6 +27,7 @@ def average_volumes(
     shells: Sequence[WeightedShell],
     noise: NoiseMap | None,
     correct: bool,
+    threads: int,
     messages: Messages,
 ) -> PowderSignal:
     """The noise level is estimated unless it is given. With `correct`, the floor is removed."""
@@ -37,9 +39,11 @@ def average_volumes(
     if correct and sampler and not sampler.method:
         raise _no_noise_level(names[0])
 
-    volumes = chain.from_iterable(image.volumes() for image in images)
+    volumes: Iterator[Array] = chain.from_iterable(image.volumes() for image in images)
+    if threads > 1:
+        volumes = read_ahead(volumes, images[0].layout.volume_bytes)
     with messages.progress("averaging", len(acquisition), "volumes") as advance:
-        for index, volume in enumerate(read_ahead(volumes, images[0].layout.volume_bytes)):
+        for index, volume in enumerate(volumes):
             sums.add(index, volume)
             if sampler:
                 sampler.add(index, volume)

@@ -42,7 +42,6 @@ class _Group(click.Group):
 
 def _tune_process() -> None:
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # all matrices are small; --threads does the rest
-    sys.setswitchinterval(2e-4)  # the inflating thread needs the interpreter often, and only briefly
     atexit.register(gc.freeze)  # spares the last collection, a tenth of a second with SciPy loaded
 
 

@@ -12,7 +12,9 @@ from powderavg_cli.messages import Messages
 @common.output("FILE", "A .nii or .nii.gz file, or - for stdout.")
 @common.stacked(common.tables, common.mask("none"), common.weights, common.sigma)
 @common.stacked(common.threads, common.force, common.as_json, common.quiet)
-def command(dwi: tuple[str, ...], output: str, force: bool, as_json: bool, quiet: bool, **options: Any) -> None:
+def command(
+    dwi: tuple[str, ...], output: str, threads: int | None, force: bool, as_json: bool, quiet: bool, **options: Any
+) -> None:
     """Write the powder image: one volume a shell.
 
     The image carries its shell table and noise level, so fitting it gives the maps of a direct fit.
@@ -29,7 +31,9 @@ def command(dwi: tuple[str, ...], output: str, force: bool, as_json: bool, quiet
     from powderavg_cli import pipeline
 
     chosen = common.fit_options(options)
-    paths, shells = pipeline.average(dwi, output, chosen.tables, chosen.average, Messages(quiet), force)
+    paths, shells = pipeline.average(
+        dwi, output, chosen.tables, chosen.average, Messages(quiet), force, common.thread_count(threads)
+    )
     if as_json:
         common.print_json({"paths": list(map(str, paths)), "shells": [shell.record() for shell in shells]})
     else:

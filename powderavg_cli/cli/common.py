@@ -126,7 +126,9 @@ models = stacked(
         help="Order of the moments fit. [default: 3 if the shells and the noise allow]",
     ),
 )
-threads = click.option("--threads", type=click.IntRange(1), metavar="N", help="[default: the cores, at most 4]")
+threads = click.option(
+    "--threads", type=click.IntRange(1), metavar="N", help="Threads for one scan. [default: the cores, at most 4]"
+)
 force = click.option("--force", is_flag=True, help="Replace finished output.")
 report = click.option("--report", is_flag=True, help="Also write report.html.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")

@@ -44,7 +44,11 @@ def read_layout(read: Callable[[int], bytes], name: str) -> Layout:
         for order in "<>"
     }
     if start not in kinds:
-        raise InputError(f"{name}: not a NIfTI image" if start else f"{name}: is empty; expected a NIfTI image")
+        raise InputError(
+            f"{name}: not a NIfTI image; convert it to .nii or .nii.gz"
+            if start
+            else f"{name}: is empty; expected a NIfTI image"
+        )
     kind, order = kinds[start]
     block = start + read(kind.sizeof_hdr - 4)
     if len(block) < kind.sizeof_hdr:

@@ -51,7 +51,8 @@ def foreground(signal: Array, sigma: Array | None, shape: tuple[int, ...]) -> Ar
         return lit
     mask = level > _DIM * np.percentile(level[lit], 99)
     if sigma is None:  # noise does not decay with b
-        mask |= lit & (signal[-1] > 0) & (level > 4 * signal[-1])
+        tail = signal[-(len(signal) // 4 + 1) :].mean(axis=0)
+        mask |= lit & (tail > 0) & (level > 4 * tail)
     else:
         mask |= lit & (level > _CLEAR_OF_NOISE * sigma)
     # A dead voxel amid tissue is a fault to flag, not background.

@@ -47,7 +47,7 @@ def unit_text(unit: str) -> str:
 
 
 def number_text(value: float | None) -> str:
-    return "n/a" if value is None else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return "n/a" if value is None else f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
 
 
 def share_text(share: float) -> str:

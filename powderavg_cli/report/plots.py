@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from powderavg_cli.arrays import Array
 from powderavg_cli.fitting import protocol_of
@@ -44,6 +45,9 @@ class Decay:
                 axes.plot(1000 * encoding.sum(axis=1), self.predicted(model, voxels, encoding), color=f"C{colour}")
         if (measured > 0).any():
             axes.set_yscale("log", nonpositive="mask")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.minorticks_off()
             axes.set_ylim(measured[measured > 0].min() / 2, 1.3 * measured.max())
         lines = f"Lines: the {model} model." if model else "No fitted model gives the signal at every b."
         return _figure(

@@ -91,9 +91,8 @@ def _shell_table(shells: Sequence[Shell]) -> Markup:
 def _methods(record: Record, shells: Sequence[Shell]) -> Iterator[Child]:
     weighted = [shell for shell in shells if shell.shape != "baseline"]
     shapes = ", ".join(dict.fromkeys(shell.shape for shell in weighted))
-    averaged = record["input_files"] == record["inputs"] or record["inputs"] == ["-"]
-    equal = record["options"]["weights"] == "equal" or all(shell.orientation_error is None for shell in weighted)
-    how = "" if averaged else " by the plain mean" if equal else " with quadrature weights"
+    equal = all(abs(shell.effective_count - shell.volumes) < 1e-6 for shell in shells)
+    how = " with equal weights" if equal else " with quadrature weights"
     noise, method = record["noise"], record["noise"]["method"]
     level = method if method.startswith(("given", "unknown")) else f"estimated from {method}"
     floor = "was corrected from the moments of each shell" if noise["floor_corrected"] else "was not corrected"

@@ -87,7 +87,7 @@ class StoredFit:
             scale, caption = None, "each voxel's gravest flag, in the colours of the table; grey for none"
         else:
             stops = ",".join(to_hex(colour) for colour in colormaps[self._colour_map(name)](np.linspace(0, 1, 17)))
-            low, high = map(number_text, entry["range"])
+            low, high = (f"{value:.4g}" for value in entry["range"])
             labels = tag("div.scale", (tag("span", text) for text in (low, unit_text(entry["unit"]), high)))
             scale = tag("div.bar", style=f"background:linear-gradient(to right,{stops})"), labels
             median = "" if entry["median"] is None else f"; median {number_text(entry['median'])}"

@@ -72,7 +72,9 @@ def _body(folder: Path, rows: Sequence[Row]) -> Iterator[Child]:
         {"Scans": str(len(rows)), **{k.capitalize(): str(n) for k, n in statuses.items()}, "To look at": str(doubtful)}
     )
     yield tag("p", f"Usual protocol: {_protocol_text(usual)}.") if usual else None
-    yield table(["Scan", shown[0] if shown else "", *columns, tag("div.text", "Remarks")], lines)
+    yield table(
+        ["Scan", tag("div.text", f"Slice of {shown[0]}" if shown else ""), *columns, tag("div.text", "Remarks")], lines
+    )
     yield tag(
         "p.hint",
         "Map values are medians over each mask, with diffusivities in µm²/ms. Poor fit is the largest share of "

@@ -68,6 +68,8 @@ def test_zero_vectors(tmp_path):
     assert shells == [(0, "baseline", 1), (1000, "linear", 2)] and "left out volume 4" in messages
     shells, messages = listed(tmp_path, "0 1000 1000 1000", "STE", bvec="0 0 0 0\n" * 3)
     assert shells[1] == (1000, "spherical", 3) and "left out" not in messages
+    _, messages = listed(tmp_path, "0 1000 1000 1000", bvec="0 1 0 0\n" + "0 0 0 0\n" * 2)
+    assert "say so with --bdelta" in messages
 
 
 @pytest.mark.parametrize(

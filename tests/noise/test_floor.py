@@ -27,7 +27,7 @@ def test_the_corrected_average_is_unbiased(tmp_path, tissue, fibres, expected):
 
 
 def test_the_floor_is_flagged_and_one_warning_says_what_to_do(tmp_path):
-    fit, truth = recover(tmp_path, "--size 14,14,6 --snr 50 --tissue 1.6,0,0 --tissue 1.2,1,0.8")
+    fit, truth = recover(tmp_path, "--size 14,14,6 --snr 67 --tissue 1.2,0,0 --tissue 2.2,0.2,0")
     (warning,) = fit.record["warnings"]
     assert "b = 10000 linear (50%)" in warning and "--sigma auto" in warning
     assert (fit["tensor_flags"] & flags.NEAR_FLOOR > 0).tolist() == (truth["tissue"] == 2).tolist()
