@@ -5,7 +5,6 @@ import gc
 import os
 import signal
 import sys
-import threading
 from typing import Any
 
 import click
@@ -13,6 +12,7 @@ import click
 from powderavg_cli import __version__
 from powderavg_cli.cli import average, batch, evaluate, fit, report, shells, simulate
 from powderavg_cli.errors import InputError, describe
+from powderavg_cli.interrupts import exit_on
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -22,19 +22,14 @@ class _Group(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         _tune_process()
-        if threading.current_thread() is threading.main_thread():
-            previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-            ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
         try:
-            result = super().invoke(ctx)
-            sys.stdout.flush()
+            with exit_on(signal.SIGINT, signal.SIGTERM):
+                result = super().invoke(ctx)
+                sys.stdout.flush()
             return result
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush complains
             ctx.exit(0)
-        except KeyboardInterrupt:
-            click.echo("interrupted", err=True)
-            ctx.exit(128 + signal.SIGINT)
         except (InputError, OSError, MemoryError) as error:
             click.echo(f"error: {describe(error)}", err=True)
             ctx.exit(1)

@@ -3,13 +3,13 @@
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 
+from powderavg_cli.interrupts import exit_on
 from powderavg_cli.study.job import Job, run_job
 
 _ATTEMPTS = 2
@@ -62,9 +62,8 @@ def run_locally(jobs: Sequence[Job], processes: int) -> Generator[tuple[Job, str
 
 def _serve(connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C, and then terminates its workers
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    with suppress(EOFError, OSError):
+    with exit_on(signal.SIGTERM), suppress(EOFError, OSError):
         while True:
             connection.send(run_job(connection.recv()))
 
