@@ -5,7 +5,6 @@ import sys
 import pytest
 
 from powderavg_cli.cli import main
-from powderavg_cli.models import MODELS, model_class
 from tests.support import COMMAND, ROOT, run
 
 LAYERS = [
@@ -22,7 +21,7 @@ LAYERS = [
     "acquisition images models output",
     "shell",
     "series btensor limits",
-    "arrays errors flags maps messages options __init__",
+    "arrays errors flags interrupts maps messages options __init__",
 ]
 """A part imports only from the lines below its own."""
 
@@ -75,10 +74,3 @@ def test_shell_completion():
 
     words = {"_POWDERAVG_COMPLETE": "bash_complete", "COMP_WORDS": "powderavg fit --sig", "COMP_CWORD": "2"}
     assert CliRunner().invoke(main, prog_name="powderavg", env=words).stdout == "plain,--sigma\n"
-
-
-def test_the_docs_name_every_option_and_map():
-    commands, maps = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("commands.md", "maps.md"))
-    options = {option for command in main.commands.values() for param in command.params for option in param.opts}
-    assert not [option for option in options if option.startswith("--") and option not in commands]
-    assert not [about.name for name in MODELS for about in model_class(name).maps if f"`{about.name}`" not in maps]

@@ -1,0 +1,46 @@
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from powderavg_cli.cli import main
+from powderavg_cli.models import MODELS, model_class
+from tests.support import ROOT, simulate
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    lines = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)).splitlines()
+    return [line for line in lines if "powderavg " in line]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path):
+    simulate(tmp_path / "study" / "s01", "--size 5,5,2 --protocol multi-shell")
+    for path in (tmp_path / "study" / "s01").glob("dwi.*"):
+        shutil.copy(path, tmp_path)
+    script = "\n".join(['set -eo pipefail; powderavg() { "$0" -m powderavg_cli "$@"; }', *examples(page)])
+    result = subprocess.run(["bash", "-c", script, sys.executable], cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], anchor
+
+
+def test_the_docs_name_every_option_and_map():
+    commands, studies, maps = (
+        (ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("commands", "studies", "maps")
+    )
+    options = {option for command in main.commands.values() for param in command.params for option in param.opts}
+    assert not [option for option in options if option.startswith("--") and option not in commands + studies]
+    assert not [about.name for name in MODELS for about in model_class(name).maps if f"`{about.name}`" not in maps]
