@@ -80,6 +80,11 @@ def claim(
         raise
 
 
+def is_unsettled(folder: Path, marker: str) -> bool:
+    """Whether a run holds this output, or was killed before it could tidy up."""
+    return (folder / f".{marker}.lock").exists()
+
+
 def replace_file(
     path: Path, content: Callable[[], Content], replaceable: Callable[[Path], bool] = lambda path: True
 ) -> Path:

@@ -1,6 +1,7 @@
 """Making inputs and reading outputs the way users do: with nibabel and text files."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -30,6 +31,14 @@ def run(*arguments, status=0, stdin=None):
 
 def spawn(*arguments, **options):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, timeout=120, **options)
+
+
+def start(*arguments):
+    """A running command that heeds Ctrl-C, even if the tests are a background job, which ignores it."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    return subprocess.Popen(
+        [*COMMAND, *arguments], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes
+    )
 
 
 def load(path):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import COMMAND, assert_refused, fit, run, spawn, wait_for
+from tests.support import COMMAND, assert_refused, fit, run, spawn, start, wait_for
 
 
 def contents(folder):
@@ -27,8 +27,7 @@ def earlier(small_maps, tmp_path):
 def stalled(small, earlier):
     """A forced rerun that holds the folder, and waits for the second half of its image."""
     tables = [f"--{end}={small.with_name(f'dwi.{end}')}" for end in ("bval", "bvec", "bdelta")]
-    command = [*COMMAND, "fit", "-", *tables, "--force", "-o", earlier]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
+    with start("fit", "-", *tables, "--force", "-o", earlier) as process:
         process.stdin.write(gzip.decompress(small.read_bytes())[:50_000])
         process.stdin.flush()
         wait_for((earlier / ".fit.json.partial").exists)

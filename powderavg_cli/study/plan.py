@@ -10,10 +10,11 @@ from pathlib import Path
 from powderavg_cli import __version__
 from powderavg_cli.acquisition.sidecars import find_sidecars, is_image, require_table, stem
 from powderavg_cli.errors import InputError
-from powderavg_cli.folder import FitFolder, read_record
+from powderavg_cli.folder import RECORD, FitFolder, read_record
 from powderavg_cli.images.grid import Grid
 from powderavg_cli.images.reader import Image, image_files
 from powderavg_cli.options import SHAPE_WORDS, FitOptions, TableOptions
+from powderavg_cli.output import is_unsettled
 from powderavg_cli.pipeline import option_files
 from powderavg_cli.powder import is_powder
 from powderavg_cli.study.layouts import Location
@@ -80,7 +81,8 @@ def up_to_date(folder: FitFolder, plan: Plan) -> bool:
         record = read_record(folder.path)
     except InputError:
         return False
-    return record.get("fingerprint") == plan.fingerprint and all((folder.path / n).is_file() for n in record["files"])
+    whole = all((folder.path / name).is_file() for name in record["files"]) and not is_unsettled(folder.path, RECORD)
+    return whole and record.get("fingerprint") == plan.fingerprint
 
 
 def _is_mask(path: Path) -> bool:

@@ -2,7 +2,7 @@ import pytest
 
 from tests.support import Scan, run
 
-NAMES = ("=1+1", "<img src=x onerror=alert(1)>", "s 02 [é]", "s01", "s03", "s04")
+NAMES = ("=1+1", "<img src=x onerror=alert(1)>", "s 02 [é]", "s01", *(f"s{number:02}" for number in range(3, 15)))
 
 
 def make_study(root, small, names=NAMES):

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from tests.study.conftest import NAMES, make_study
-from tests.support import COMMAND, Maps, assert_refused, assert_same_maps, fit, run, wait_for
+from tests.support import Maps, assert_refused, assert_same_maps, fit, run, start, wait_for
 
 
 def summary(output):
@@ -30,12 +30,8 @@ def assert_same_study(output, serial):
     assert not list(output.glob("*/.fit.json*"))
 
 
-def started(*arguments):
-    return subprocess.Popen([*COMMAND, "batch", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
-
-
 def midway(output):
-    wait_for(lambda: list(output.glob("*/fit.json")) and list(output.glob("*/.fit.json.partial")))
+    wait_for(lambda: len(list(output.glob("*/fit.json"))) >= 2)
 
 
 def test_a_batch_gives_the_maps_of_fit(study, serial, tmp_path):
@@ -73,9 +69,10 @@ def test_only_what_changed_is_redone(study, serial, tmp_path):
     os.utime(table, ns=(status.st_atime_ns, status.st_mtime_ns))
     (output / "s03" / "kappa.nii.gz").unlink()
     shutil.copy(output / "s04" / "mask.nii.gz", root / "s04")
-    assert batch(root, "-o", output)["fitted"] == ["s01", "s03", "s04"]
+    (output / "s05" / ".fit.json.lock").touch()
+    assert batch(root, "-o", output)["fitted"] == ["s01", "s03", "s04", "s05"]
     assert batch(root, "-o", output, "--model", "axial", "--participant_label", "s01")["fitted"] == ["s01"]
-    assert [row["status"] for row in summary(output)] == ["outdated"] * 3 + ["done"] + ["outdated"] * 2
+    assert [row["status"] for row in summary(output)] == ["outdated"] * 3 + ["done"] + ["outdated"] * 12
 
 
 def test_awkward_names_stay_text(tmp_path):
@@ -91,14 +88,14 @@ def test_awkward_names_stay_text(tmp_path):
 
 @pytest.mark.parametrize("parts", [("1/2", "2/2"), ("0/2", "1/2")])
 def test_shards_at_the_same_time(study, serial, tmp_path, parts):
-    shards = [started(study, "-o", tmp_path, "--shard", part) for part in parts]
-    assert [shard.communicate(timeout=120)[1].count(b": done") for shard in shards] == [3, 3]
+    shards = [start("batch", study, "-o", tmp_path, "--shard", part) for part in parts]
+    assert [shard.communicate(timeout=120)[1].count(b": done") for shard in shards] == [len(NAMES) / 2] * 2
     assert_same_study(tmp_path, serial)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_killed_run_resumes(study, serial, tmp_path, number):
-    with started(study, "-o", tmp_path) as process:
+    with start("batch", study, "-o", tmp_path) as process:
         midway(tmp_path)
         process.send_signal(number)
         assert b"Traceback" not in process.communicate(timeout=60)[1]
@@ -108,7 +105,7 @@ def test_a_killed_run_resumes(study, serial, tmp_path, number):
 
 
 def test_a_dead_worker_is_replaced(study, serial, tmp_path):
-    with started(study, "-o", tmp_path, "--jobs", "2") as process:
+    with start("batch", study, "-o", tmp_path, "--jobs", "2") as process:
         midway(tmp_path)
         for child in psutil.Process(process.pid).children():
             if "spawn_main" in " ".join(child.cmdline()):
@@ -131,7 +128,7 @@ def test_dask_with_a_worker_killed_midway(study, serial, tmp_path):
         with Client(scheduler_file=str(address_file), timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
             address = client.scheduler.address
-        with started(study, "-o", output, "--scheduler", address) as process:
+        with start("batch", study, "-o", output, "--scheduler", address) as process:
             midway(output)
             processes[1].kill()
             assert process.wait(120) == 0, process.stderr.read()
@@ -150,7 +147,7 @@ def test_without_dask_the_message_says_how_to_get_it(study, tmp_path, monkeypatc
 def test_refusals(study, tmp_path):
     assert_refused(run("batch", study, "-o", study, status=1), "study itself")
     assert_refused(run("batch", study / "s01", "-o", tmp_path, status=1), "no subject folders")
-    assert_refused(run("batch", study, "-o", tmp_path, "--participant-label", "s09", status=1), "s09")
+    assert_refused(run("batch", study, "-o", tmp_path, "--participant-label", "s99", status=1), "s99")
     (tmp_path / "summary.tsv").write_text("mine")
     assert_refused(run("batch", study, "-o", tmp_path, status=1), "summary.tsv", "did not write it")
     assert os.listdir(tmp_path) == ["summary.tsv"]
