@@ -77,7 +77,7 @@ def command(
 def _one_value(
     diffusion: Triple, encoding: Triple, method: str, keep: bool, terms: int | None, as_json: bool, messages: Messages
 ) -> None:
-    from powderavg_cli.series import expansions, named
+    from powderavg_cli.series import named
     from powderavg_cli.series.evaluate import log_signal
     from powderavg_cli.signal_table import signal_text
 
@@ -100,14 +100,24 @@ def _one_value(
     if as_json:
         result: dict[str, Any] = {"diffusion": diffusion, "encoding": encoding, "method": method}
         result |= {"signal": _finite(signal_text(log)), "log_signal": log + 0.0, **details}
-        result |= dict(zip(("c1", "c2", "c3"), expansions.small_b_coefficients(diffusion, encoding).tolist()))
-        common.print_json(result | {"log_large_b_law": expansions.log_large_b_law(diffusion, encoding)})
+        common.print_json(result | _limits(diffusion, encoding))
     elif rows:
         click.echo("n\tterm\tpartial_sum\trelative_error")
         for n, (term, total, error) in enumerate(rows):
             click.echo(f"{n}\t{term or 0.0:.15e}\t{total or 0.0:.15e}\t{error or 0.0:.3e}")
     else:
         click.echo(signal_text(log))
+
+
+def _limits(diffusion: Triple, encoding: Triple) -> dict[str, Any]:
+    from powderavg_cli.series import expansions
+
+    limits = dict(zip(("c1", "c2", "c3"), expansions.small_b_coefficients(diffusion, encoding).tolist()))
+    limits["log_large_b_law"] = expansions.log_large_b_law(diffusion, encoding)
+    (c, b, a), (f, e, d) = sorted(diffusion), sorted(encoding)
+    if c == e == f == 0 and b * d > 1:
+        limits["theorem_one"] = [expansions.theorem_one(a, b, d, corrections) for corrections in range(4)]
+    return limits
 
 
 def _finite(value: Any) -> float | None:

@@ -17,6 +17,7 @@ TRACE, TRACE_VARIANCE, ANISOTROPY, TRACE_SKEW, COVARIANCE, ANISOTROPY_SKEW = ran
 """The columns of `cumulant_factors`."""
 
 SINGLE_TENSOR = [TRACE, ANISOTROPY, ANISOTROPY_SKEW]
+MIXTURE = [TRACE_VARIANCE, TRACE_SKEW, COVARIANCE]
 _RANK_TOLERANCE = 1e-3  # b-values that differ only by jitter must not count as further strengths
 
 

@@ -13,7 +13,7 @@ from powderavg_cli.maps import Map, md_map, ufa_map
 from powderavg_cli.models import charts, logfit
 from powderavg_cli.models.base import FREE_WATER, Estimate, Model, Voxels, ufa
 from powderavg_cli.models.linear import dot, inverse, quadratic, solve
-from powderavg_cli.models.logfit import ANISOTROPY, SINGLE_TENSOR, TRACE, TRACE_VARIANCE, Regression
+from powderavg_cli.models.logfit import ANISOTROPY, MIXTURE, SINGLE_TENSOR, TRACE, TRACE_VARIANCE, Regression
 from powderavg_cli.models.protocol import Protocol, Unsupported
 from powderavg_cli.models.single import TensorFitter
 from powderavg_cli.models.solver import Data, linearise
@@ -54,8 +54,8 @@ class Moments(Model):
         self.known = logfit.identified(self.used, _COLUMNS[self.order])
         if TRACE not in self.known:
             raise Unsupported(f"needs a baseline and {self.order} b-values for order {self.order} (--moments-order)")
-        self.mixture_terms = logfit.independent(self.used, [*SINGLE_TENSOR, 1, 3, 4])
-        self.mixture_terms = [column for column in self.mixture_terms if column not in SINGLE_TENSOR]
+        visible = logfit.independent(self.used, [*SINGLE_TENSOR, *MIXTURE])
+        self.mixture_terms = [column for column in visible if column in MIXTURE]
         self.fitter = TensorFitter(self.used, self.options.max_diffusivity)
         self.notes += self._advice()
 

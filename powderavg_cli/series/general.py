@@ -26,6 +26,7 @@ SphereMean = Callable[[int, int], Decimal]
 """(m, k) -> Y_mk."""
 
 _LONGEST_INNER_SUM = 500
+_LONGEST_2F2 = 250  # there is one for each m and k + n, so longer ones would take minutes
 
 
 def double_series(s: Decimal, t: Decimal, sphere_mean: SphereMean) -> Iterator[Decimal]:
@@ -95,7 +96,7 @@ def y_by_confluent(u: Decimal, v: Decimal) -> SphereMean:
 
 def y_by_hypergeometric(u: Decimal, v: Decimal) -> SphereMean:
     """Equation (10e)."""
-    inner = cache(lambda m, j: hypergeometric([m + HALF, j + ONE], [m + ONE, j + 1 + HALF], v, _LONGEST_INNER_SUM))
+    inner = cache(lambda m, j: hypergeometric([m + HALF, j + ONE], [m + ONE, j + 1 + HALF], v, _LONGEST_2F2))
 
     def mean(m: int, k: int) -> Decimal:
         terms = (power(u, n) * ratio * inner(m, k + n) for n, ratio in enumerate(beta_ratios(k)))

@@ -27,6 +27,12 @@ def test_json():
     assert result["signal"] == pytest.approx(S) and result["c1"] == pytest.approx(-7.7) and result["order"]["c"] == 3
 
 
+def test_json_shows_theorem_one_approaching_the_signal():
+    result = json.loads(run("signal", "--diffusion", "0.2,0,2.2", "--encoding", "0,1000,0", "--json").stdout)
+    scaled = [value * 2000 * 0.44**0.5 for value in result["theorem_one"]]
+    assert [scaled[0], scaled[3]] == pytest.approx([1, 1.001371231], abs=3e-9)
+
+
 def test_terms_show_the_papers_errors():
     rows = [line.split("\t") for line in run(*WORKED, "--terms", 3).stdout.splitlines()[1:]]
     assert [float(row[3]) for row in rows] == pytest.approx([1.752e-2, 7.82e-5, 1.56e-7], rel=5e-3)
