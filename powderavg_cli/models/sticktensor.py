@@ -58,17 +58,16 @@ class StickTensor(Model):
             fit.parameters[2:] = -np.sort(-fit.parameters[2:], axis=0)
 
         (fraction, da), eigenvalues = best.parameters[:2], best.parameters[2:]
-        rivals = [
-            voxels.within_noise(fit.cost, best.cost)
-            & (np.abs(fit.parameters - best.parameters) > _DISTINCT).any(axis=0)
-            for fit in fits
-        ]
+        gaps = np.array(
+            [np.abs(fit.parameters - best.parameters) * voxels.within_noise(fit.cost, best.cost) for fit in fits]
+        )
+        widest = gaps.max(axis=0)  # the distance to the furthest solution that fits as well
         at_bound = (best.parameters <= 0).any(axis=0) | (best.parameters[1:] >= limit).any(axis=0) | (fraction >= 1)
         marks = {
             flags.NOT_CONVERGED: ~best.converged,
             flags.AT_BOUND: at_bound,
             flags.POOR_FIT: voxels.poor_fit(best.cost, self.protocol.spare(5), at_bound),
-            flags.AMBIGUOUS: np.any(rivals, axis=0),
+            flags.AMBIGUOUS: (widest > _DISTINCT).any(axis=0),
             flags.TOO_FAST: np.maximum(da, eigenvalues[0]) > FREE_WATER,
         }
         maps = {"sticktensor_fraction": fraction, "sticktensor_da": da, **eigenvalue_maps(self.name, eigenvalues)}
@@ -76,7 +75,7 @@ class StickTensor(Model):
             point = np.vstack([fraction, da, charts.general_parameters(eigenvalues)])
             ranges = (1, limit, limit, charts.STICK, 2)
             spread = covariance(self._curve(charts.general), point, voxels.data, voxels.sigma, ranges)
-            maps["sticktensor_fraction_sd"] = sd(spread[0, 0])
+            maps["sticktensor_fraction_sd"] = np.maximum(sd(spread[0, 0]), widest[0])
         return Estimate(maps, marks, best.s0)
 
     def _curve(self, chart: charts.Chart) -> Curve:

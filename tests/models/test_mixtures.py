@@ -97,7 +97,7 @@ def test_a_poor_protocol_shows_in_the_error_bar_and_the_flag(tmp_path):
         fit, truth = recover(tmp_path / protocol, options, "--model sticktensor")
         error = np.abs(fit["sticktensor_fraction"] - truth["sticktensor_fraction"])
         ambiguous = fit["sticktensor_flags"] & flags.AMBIGUOUS > 0
-        assert np.mean((error < 1.96 * fit["sticktensor_fraction_sd"]) | ambiguous) > 0.9
+        assert np.mean(error < 1.96 * fit["sticktensor_fraction_sd"]) > 0.9
         results[protocol] = np.median(fit["sticktensor_fraction_sd"]), ambiguous.mean()
     assert results["rich"][0] < 0.05 < 0.1 < results["three-shape"][0]
     assert results["rich"][1] < results["three-shape"][1]
