@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from powderavg_cli import fitting
 from powderavg_cli.acquisition.sidecars import stem
 from powderavg_cli.arrays import Array
 from powderavg_cli.averaging.advice import advise, near_floor
@@ -36,6 +35,8 @@ def fit(
     extra: Record | None = None,
 ) -> tuple[list[Path], Record]:
     """Returns the paths written and the content of fit.json, to which `extra` is added."""
+    from powderavg_cli import fitting  # here, so that `average` does not load the models
+
     with open_scan(names, options.tables, options.average.weights, messages) as scan:
         models, _ = fitting.usable_models(scan.name, scan.shells, options.models)
         inputs = scan.files + option_files(options.average)

@@ -89,12 +89,14 @@ def fit_models(
     def run(job: tuple[list[Model], TensorFitter, Array, Array]) -> int:
         able, fitter, rows, voxels = job
         block, scale = _block(measurements, rows, voxels, fitter)
+        if measurements.near_floor is None:
+            near = np.zeros(block.data.signal.shape, bool)
+        else:
+            near = measurements.near_floor.take(voxels, axis=1)[rows]
         with np.errstate(all="ignore"):  # a hopeless voxel may overflow; _store flags it
             estimates = {model.name: model.fit(block) for model in able}
             for model in able:
-                near = measurements.near_floor
-                floor = np.zeros(len(voxels), bool) if near is None else near[rows][model.rows][:, voxels].any(axis=0)
-                _store(results, model.name, estimates[model.name], voxels, np.asarray(floor))
+                _store(results, model.name, estimates[model.name], voxels, near[model.rows])
             _store_s0(results, able, estimates, block, scale, voxels)
         return len(voxels)
 
@@ -164,7 +166,7 @@ def _block(measurements: Measurements, rows: Array, voxels: Array, fitter: Tenso
 def _store(results: Results, model: str, estimate: Estimate, voxels: Array, near_floor: Array) -> None:
     values = {name: array.astype(np.float32) for name, array in estimate.maps.items()}
     failed = ~np.isfinite(list(values.values())).all(axis=0)
-    marks = near_floor * np.uint8(flags.NEAR_FLOOR)
+    marks = np.asarray(near_floor.any(axis=0)) * np.uint8(flags.NEAR_FLOOR)
     for bit, where in estimate.flags.items():
         marks |= where * np.uint8(bit)
     marks[failed] = flags.NOT_FITTED
