@@ -28,9 +28,8 @@ from powderavg_cli.shell import Shell
 
 def protocol_of(shells: Sequence[Shell]) -> Protocol:
     """Echo times are numbered in ascending order, an unknown one last."""
-    echo = np.unique([np.inf if shell.echo_time is None else shell.echo_time for shell in shells], return_inverse=True)[
-        1
-    ]
+    times = [np.inf if shell.echo_time is None else shell.echo_time for shell in shells]
+    _, echo = np.unique(times, return_inverse=True)
     counts = np.array([shell.effective_count for shell in shells])
     return Protocol(np.array([shell.eigenvalues for shell in shells]), counts, echo)
 

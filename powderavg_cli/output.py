@@ -64,7 +64,7 @@ def claim(
             raise InputError(f"{folder}: is a file; expected a folder to write into")
         with _naming(folder):
             folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder / f".{marker}.lock", folder / marker, wait):
+        with _locked(_lock_file(folder, marker), folder / marker, wait):
             stale = _check(folder, marker, {marker, *planned}, set(known), replaceable, inputs, force)
             shutil.rmtree(staging, ignore_errors=True)  # left by a run that was killed
             try:
@@ -82,7 +82,7 @@ def claim(
 
 def is_unsettled(folder: Path, marker: str) -> bool:
     """Whether a run holds this output, or was killed before it could tidy up."""
-    return (folder / f".{marker}.lock").exists()
+    return _lock_file(folder, marker).exists()
 
 
 def replace_file(
@@ -92,6 +92,10 @@ def replace_file(
     with claim(path.parent, path.name, force=True, replaceable=replaceable, wait=True) as output:
         output.write(path.name, content())
         return output.commit([path.name])[0]
+
+
+def _lock_file(folder: Path, marker: str) -> Path:
+    return folder / f".{marker}.lock"
 
 
 def _check(

@@ -84,11 +84,11 @@ def recover(folder, phantom_options, fit_options=""):
     return Maps(folder / "fit", load(mask) > 0), Maps(folder / "phantom" / "truth", load(mask) > 0)
 
 
-def assert_same_maps(one, other, tolerance=0.0, where=...):
+def assert_same_maps(one, other, tolerance=0.0):
     names = one.record["maps"]
     assert names and names.keys() == other.record["maps"].keys()
     for name in names:
-        np.testing.assert_allclose(one[name][where], other[name][where], tolerance, tolerance, err_msg=name)
+        np.testing.assert_allclose(one[name], other[name], tolerance, tolerance, err_msg=name)
 
 
 def assert_refused(result, *phrases):

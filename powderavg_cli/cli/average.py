@@ -34,7 +34,4 @@ def command(
     paths, shells = pipeline.average(
         dwi, output, chosen.tables, chosen.average, Messages(quiet), force, common.thread_count(threads)
     )
-    if as_json:
-        common.print_json({"paths": list(map(str, paths)), "shells": [shell.record() for shell in shells]})
-    else:
-        common.print_paths(paths)
+    common.print_result({"paths": paths, "shells": [shell.record() for shell in shells]}, as_json)

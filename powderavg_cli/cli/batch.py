@@ -88,10 +88,7 @@ def command(
         from powderavg_cli.study.summary import read_study
 
         outcome.paths.append(write_study_report(batch.output, lambda: read_study(batch.output)))
-    if as_json:
-        common.print_json(vars(outcome) | {"paths": list(map(str, outcome.paths))})
-    else:
-        common.print_paths(outcome.paths)
+    common.print_result(vars(outcome), as_json)
     if outcome.warned:
         messages.warn(f"{len(outcome.warned)} scan(s) have warnings; see that column of summary.tsv")
     messages.say(f"{len(outcome.fitted)} fitted, {len(outcome.skipped)} up to date, {len(outcome.failed)} failed")

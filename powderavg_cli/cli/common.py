@@ -3,9 +3,8 @@
 import json
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import click
@@ -154,9 +153,13 @@ def thread_count(chosen: int | None, jobs: int = 1) -> int:
     return chosen or min(max(cores() // jobs, 1), 4)
 
 
-def print_paths(paths: Iterable[Path]) -> None:
-    for path in paths:
-        click.echo(os.fsencode(path))
+def print_result(result: dict[str, Any], json_wanted: bool) -> None:
+    """The result's "paths", one a line, or all of it as JSON."""
+    if json_wanted:
+        print_json(result | {"paths": list(map(str, result["paths"]))})
+    else:
+        for path in result["paths"]:
+            click.echo(os.fsencode(path))
 
 
 def print_json(value: Any) -> None:

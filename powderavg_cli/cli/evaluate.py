@@ -66,7 +66,8 @@ def command(
             raise InputError(f"stdin: ({method}) could not give {failures:,} row(s); the default method gives all")
         return
     if terms and method == "auto":
-        method = "8d" if len(set(encoding[1:] if keep_order else encoding)) < (2 if keep_order else 3) else "10a"
+        axisymmetric = encoding[1] == encoding[2] if keep_order else len(set(encoding)) < 3
+        method = "8d" if axisymmetric else "10a"
     try:
         _one_value(diffusion, encoding, method, keep_order, terms, as_json, messages)
     except SeriesError as reason:

@@ -43,10 +43,7 @@ def command(
 
         paths.append(write_scan_report(folder.path))
     messages.say(_summary(record))
-    if as_json:
-        common.print_json(record | {"paths": list(map(str, paths))})
-    else:
-        common.print_paths(paths)
+    common.print_result(record | {"paths": paths}, as_json)
 
 
 def _summary(record: dict[str, Any]) -> str:

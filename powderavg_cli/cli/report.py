@@ -29,7 +29,4 @@ def command(folder: str, force: bool, as_json: bool, quiet: bool) -> None:
         written = write_study_report(path, lambda: read_study(path))
     else:
         written = write_scan_report(path)
-    if as_json:
-        common.print_json({"paths": [str(written)]})
-    else:
-        common.print_paths([written])
+    common.print_result({"paths": [written]}, as_json)

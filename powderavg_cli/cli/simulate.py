@@ -88,7 +88,4 @@ def command(output: str, force: bool, as_json: bool, quiet: bool, **options: Any
 
     recipe = Recipe(**{field.name: options[field.name] for field in fields(Recipe)})
     paths = simulate(Path(output), recipe, tables, force, Messages(quiet))
-    if as_json:
-        common.print_json({"paths": list(map(str, paths))})
-    else:
-        common.print_paths(paths)
+    common.print_result({"paths": paths}, as_json)

@@ -67,6 +67,14 @@ def low_shells(protocol: Protocol, limit: float, enough: Callable[[Protocol], bo
     return None
 
 
+def informative_shells(protocol: Protocol, limit: float, columns: Sequence[int]) -> Array:
+    """The shells up to `limit`, and the fewest beyond that determine as much of these cumulants as all of them do."""
+    most = rank(protocol, columns)
+    rows = low_shells(protocol, limit, lambda part: rank(part, columns) >= most)
+    assert rows is not None
+    return rows
+
+
 def rank(protocol: Protocol, columns: Sequence[int]) -> int:
     """How many combinations of these cumulants the shells determine, besides the S0s."""
     encoding = protocol.encoding.copy()

@@ -60,13 +60,7 @@ class Moments(Model):
         self.notes += self._advice()
 
     def _shells(self, order: int) -> Array:
-        """The fewest shells beyond the limit that determine as much as the whole scan does."""
-        most = logfit.rank(self.protocol, _COLUMNS[order])
-        rows = logfit.low_shells(
-            self.protocol, self.options.cumulant_bmax, lambda part: logfit.rank(part, _COLUMNS[order]) >= most
-        )
-        assert rows is not None
-        return rows
+        return logfit.informative_shells(self.protocol, self.options.cumulant_bmax, _COLUMNS[order])
 
     def _advice(self) -> list[str]:
         known = logfit.identified(self.used, range(6))

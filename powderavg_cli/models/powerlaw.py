@@ -6,7 +6,7 @@ from powderavg_cli import flags
 from powderavg_cli.arrays import Array
 from powderavg_cli.maps import Map
 from powderavg_cli.models.base import Estimate, Model, Voxels
-from powderavg_cli.models.logfit import log_data, regress
+from powderavg_cli.models.logfit import log_data, regress, select
 from powderavg_cli.models.protocol import Unsupported
 from powderavg_cli.models.solver import Data, minimise
 
@@ -45,7 +45,7 @@ class PowerLaw(Model):
     def fit(self, voxels: Voxels) -> Estimate:
         estimate, s0 = Estimate(), voxels.measured_s0()
         for shape, rows in self.tails.items():
-            data = Data(voxels.data.signal[rows], voxels.data.root_weights[rows], self.protocol[rows].echo_rows)
+            data = select(voxels.data, self.protocol, rows)
             if s0 is not None:  # echo times then share one amplitude
                 scale = np.maximum(s0[rows], 1e-6)
                 data = Data(data.signal / scale, data.root_weights * scale, [slice(None)])

@@ -39,10 +39,8 @@ class StickTensor(Model):
         self.protocol.require(shells=6, parameters=5)
         if "spherical" not in self.protocol.shapes:
             self.notes.append("without spherical shells two solutions can fit alike; see the ambiguous flag")
-        most = logfit.rank(self.protocol, range(6))
-        rows = logfit.low_shells(self.protocol, 2000, lambda part: logfit.rank(part, range(6)) >= most)
-        assert rows is not None
-        self.low, self.columns = rows, logfit.independent(self.protocol[rows], range(6))
+        self.low = logfit.informative_shells(self.protocol, 2000, range(6))
+        self.columns = logfit.independent(self.protocol[self.low], range(6))
         self.fitter = TensorFitter(self.protocol, self.options.max_diffusivity)
 
     def fit(self, voxels: Voxels) -> Estimate:

@@ -47,8 +47,8 @@ class StoredFit:
         self._middle = [int(np.sort(index)[len(index) // 2] - index.min()) for index in inside]
         sizes = np.linalg.norm(self._grid.affine[:3, :3], axis=0)[np.argsort(self._orientation[:, 0])]
         self._extent = np.where(sizes > 0, sizes, 1) * [np.ptp(index) + 1 for index in inside]
-        widest = int(self._extent.argmin())
-        self._axes = [0, 1, 2][::-1] if self._extent.min() > _THIN * self._extent.max() else [widest]
+        thinnest = int(self._extent.argmin())
+        self._axes = [2, 1, 0] if self._extent.min() > _THIN * self._extent.max() else [thinnest]
 
     def path(self, name: str) -> Path:
         return self.folder / Path(self.entries[name]["file"]).name

@@ -98,12 +98,9 @@ def _series_coefficients(top: float) -> Array:
     """The coefficients of (X5), times top^(2j + n), with j down the rows and the paper's l = n along them."""
     count = int(top + 7 * np.sqrt(top) + 12)
     j, n = np.ogrid[:count, :count]
-    rising = (
-        scipy.special.gammaln(j + 0.5)
-        - scipy.special.gammaln(0.5)
-        - 2 * (scipy.special.gammaln(j + n + 1.5) - scipy.special.gammaln(1.5))
-    )
-    log = scipy.special.gammaln(j + n + 1) - 2 * scipy.special.gammaln(j + 1) + rising + (2 * j + n) * np.log(top)
+    gammaln = scipy.special.gammaln
+    rising = gammaln(j + 0.5) - gammaln(0.5) - 2 * (gammaln(j + n + 1.5) - gammaln(1.5))
+    log = gammaln(j + n + 1) - 2 * gammaln(j + 1) + rising + (2 * j + n) * np.log(top)
     return (2 * n + 1) * np.exp(log) * (log > -50)
 
 
