@@ -58,7 +58,8 @@ def encode_map(grid: Grid, about: Map, values: Array, mask: Array) -> Chunks:
 
 def compressed(chunks: Chunks) -> Iterator[bytes]:
     """Gzip with no time stamp, so that equal maps are equal files."""
-    compressor = isal_zlib.compressobj(1, wbits=31)
+    # At levels 1 and 2, ISA-L's bytes now and then depend on where in memory the compressor lies.
+    compressor = isal_zlib.compressobj(3, wbits=31)
     for chunk in chunks:
         yield compressor.compress(chunk)
     yield compressor.flush()
